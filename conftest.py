@@ -1,0 +1,33 @@
+"""Settings shared by the tests and the docstrings' examples."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Run a test in both precisions, each under the setting that its users have."""
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def public_data():
+    """The folder of public data sets, which are not ours to ship."""
+    if not os.environ.get("RRMD_DATA"):
+        pytest.skip("RRMD_DATA does not name a folder of public data sets")
+    return Path(os.environ["RRMD_DATA"])

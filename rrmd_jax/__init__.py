@@ -1,0 +1,1 @@
+"""Random-reshuffling mirror descent in JAX."""
