@@ -1,0 +1,110 @@
+"""Entropy on a box."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from rrmd_jax import checks
+from rrmd_jax.kernels import parameters, special
+from rrmd_jax.kernels.separable import Separable
+
+
+class FermiDirac(Separable):
+    """Entropy on a box, under which x is a rescaled sigmoid of its dual point.
+
+    h(x) = Σ (x − lower) log(x − lower) + (upper − x) log(upper − x), with κ_δ = e^δ.
+
+    Args:
+        lower: The box's lower corner: a number, an array, or a pytree laid out like x.
+        upper: Its upper corner, likewise.
+
+    Example:
+        >>> from rrmd_jax.kernels import FermiDirac
+        >>> print(FermiDirac().inverse(0.0), FermiDirac(-1.0, 5.0).inverse(0.0))
+        0.5 2.0
+    """
+
+    lower: Any = eqx.field(default=0.0, converter=parameters.as_parameter)
+    upper: Any = eqx.field(default=1.0, converter=parameters.as_parameter)
+
+    def __check_init__(self) -> None:
+        for name, corner in (("lower", self.lower), ("upper", self.upper)):
+            parameters.require(
+                corner, np.isfinite, name, "finite (Shannon and Burg suit a half-line)"
+            )
+        if checks.is_traced(self):
+            return
+        if not _ordered(self.lower, self.upper):
+            raise ValueError(f"lower must be below upper, got {self.lower} and {self.upper}.")
+
+    def _domain(self) -> str:
+        return f"every entry must lie strictly between {self.lower} and {self.upper}"
+
+    def _leaf_inside(self, x: Array) -> Array:
+        return special.is_positive(x - self.lower) & special.is_positive(self.upper - x)
+
+    def _leaf_interior(self, x: Array) -> Array:
+        info = jnp.finfo(x.dtype)
+
+        def spacing(edge: Array) -> Array:
+            # Between a half and three halves of the gap to the next float, so it rounds there.
+            return special.positive(jnp.abs(edge) * (0.625 * float(info.eps)))
+
+        return jnp.clip(x, self.lower + spacing(self.lower), self.upper - spacing(self.upper))
+
+    def _leaf_value(self, x: Array) -> Array:
+        return special.entropy(x - self.lower) + special.entropy(self.upper - x)
+
+    def _leaf_mirror(self, x: Array) -> Array:
+        below, above = x - self.lower, self.upper - x
+        # Far from the origin the centre is rounded, and near it the two distances are.
+        centred = jnp.abs(x) < jnp.minimum(below, above)
+        difference = jnp.where(centred, 2 * x - (self.lower + self.upper), below - above)
+        return special.log_ratio(below, above, difference)
+
+    def _leaf_inverse(self, p: Array) -> Array:
+        # Measure from the nearest of the two faces and the centre, any of which may be 0.
+        width, odds = self.upper - self.lower, jnp.exp(-jnp.abs(p))
+        tail = width * odds / (1 + odds)
+        outer = jnp.where(p > 0, self.upper - tail, self.lower + tail)
+        inner = (self.lower + self.upper) / 2 + width / 2 * jnp.tanh(p / 2)
+        return jnp.where(jnp.abs(p) < 1, inner, outer)
+
+    def _leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:
+        below = special.relative_entropy(x - self.lower, y - self.lower, difference)
+        return below + special.relative_entropy(self.upper - x, self.upper - y, -difference)
+
+    def _leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array:
+        below = special.log_ratio(x - self.lower, y - self.lower, difference)
+        return below - special.log_ratio(self.upper - x, self.upper - y, -difference)
+
+    def _leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
+        # A coordinate is a simplex with two vertices.
+        p, direction = (jnp.stack([a, jnp.zeros_like(a)]) for a in (p, direction))
+        return (self.upper - self.lower) * special.softmax_remainder(p, direction, step, 0)[0]
+
+    def _leaf_curvature(self, p: Array) -> Array:
+        return (2 + 2 * jnp.cosh(p)) / (self.upper - self.lower)
+
+    def _condition_bound(self, delta: Array) -> Array:
+        return jnp.exp(delta)
+
+
+def _ordered(lower: Any, upper: Any) -> bool:
+    """Whether lower < upper throughout, for two prefixes of one pytree."""
+    if jax.tree_util.all_leaves([lower]) or jax.tree_util.all_leaves([upper]):
+        # Next to an array, a list of numbers stands for an array.
+        sides = [
+            [np.asarray(side)] if isinstance(side, list | tuple) and np.ndim(other) else side
+            for side, other in ((lower, upper), (upper, lower))
+        ]
+        lows, highs = map(jax.tree.leaves, sides)
+        return all(np.all(np.less(low, high)) for low in lows for high in highs)
+    if isinstance(lower, list | tuple):
+        lower, upper = list(lower), list(upper)
+    children = jax.tree.map(_ordered, lower, upper, is_leaf=lambda node: node is not lower)
+    return all(jax.tree.leaves(children))

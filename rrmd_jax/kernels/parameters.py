@@ -1,0 +1,53 @@
+"""The numbers that kernels are built from: checked when given, fitted to a point when used."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from rrmd_jax import checks
+from rrmd_jax.kernels.vectors import cast
+
+
+def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:
+    """Give each leaf of x its part of `parameter`: a number, an array, or a prefix of x's tree."""
+    if jax.tree_util.treedef_is_leaf(jax.tree.structure(x)) and isinstance(parameter, list | tuple):
+        parameter = jnp.asarray(parameter)
+    try:
+        return jax.tree.broadcast(parameter, x)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} has the structure {jax.tree.structure(parameter)}, but the point has "
+            f"{jax.tree.structure(x)}. Pass one number, or a pytree laid out like the point."
+        ) from error
+
+
+def fit(parameter: ArrayLike, leaf: Array, name: str) -> Array:
+    """Broadcast `parameter` to the shape and real dtype of `leaf`."""
+    try:
+        return jnp.broadcast_to(cast(parameter, leaf), leaf.shape)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} has shape {jnp.shape(parameter)}, which does not broadcast to the point's "
+            f"{leaf.shape}. Pass one number, or one for each coordinate."
+        ) from error
+
+
+def as_parameter(value: Any) -> Any:
+    """Turn Python integers into floats, so that kernels stack and differentiate alike."""
+    return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, value)
+
+
+def require(value: PyTree, holds: Callable[[np.ndarray], Any], name: str, rule: str) -> None:
+    """Raise unless every known entry of `value` is a finite real number for which `holds`."""
+    for leaf in jax.tree.leaves(value, is_leaf=lambda node: node is None):
+        if checks.is_traced(leaf):
+            continue
+        entries = np.asarray(leaf)
+        if entries.dtype.kind not in "fiuV":  # V is bfloat16
+            raise TypeError(f"{name} must be a real number, got {leaf!r}.")
+        if not np.all(np.isfinite(entries) & holds(entries)):
+            raise ValueError(f"{name} must be {rule}, got {leaf}.")

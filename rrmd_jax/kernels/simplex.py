@@ -1,0 +1,106 @@
+"""Kernels on the probability simplex."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from rrmd_jax.kernels import special, vectors
+from rrmd_jax.kernels.base import Kernel, as_axis, check_axis
+from rrmd_jax.kernels.shannon import Shannon
+
+
+class OnSimplex(Kernel):
+    """A kernel on the positive orthant, restricted to vectors that sum to 1 along an axis.
+
+    Its dual points are defined up to a constant along that axis.
+    """
+
+    axis: int = eqx.field(default=-1, static=True, converter=as_axis)
+
+    def _unrestricted(self) -> Kernel:
+        return Shannon()
+
+    def _value(self, x: PyTree) -> PyTree:
+        return self._unrestricted()._value(x)
+
+    def _mirror(self, x: PyTree) -> PyTree:
+        return self._unrestricted()._mirror(x)
+
+    def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self._sum_blocks(self._unrestricted()._divergence(x, y, difference))
+
+    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self._unrestricted()._mirror_difference(x, y, difference)
+
+    def _sum_blocks(self, tree: PyTree) -> PyTree:
+        return vectors.block_sums(tree, self.axis)
+
+    def _domain(self) -> str:
+        return f"entries must be positive (x > 0) and sum to 1 along axis {self.axis}"
+
+    def _inside(self, x: PyTree) -> PyTree:
+        def inside(leaf: Array) -> Array:
+            sums = jnp.sum(vectors.widen(leaf), self.axis, keepdims=True)
+            slack = sum_tolerance(leaf) + leaf.shape[self.axis] * float(jnp.finfo(leaf.dtype).tiny)
+            return special.is_positive(leaf) & (jnp.abs(sums - 1) <= slack)
+
+        return jax.tree.map(inside, x)
+
+    def _interior(self, x: PyTree) -> PyTree:
+        def clip(leaf: Array) -> Array:
+            top = 1 - float(jnp.finfo(leaf.dtype).epsneg) if leaf.shape[self.axis] > 1 else 1
+            return jnp.minimum(special.positive(leaf), top)
+
+        return jax.tree.map(clip, x)
+
+    def _check_leaf(self, leaf: Array, label: str) -> None:
+        super()._check_leaf(leaf, label)
+        check_axis(self, self.axis, leaf, label)
+
+    def _centre(self, p: Array) -> Array:
+        """p less its greatest entry. The result has that shift's derivative, too."""
+        return p - jnp.max(p, self.axis, keepdims=True, initial=-jnp.inf)
+
+    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
+        # Left alone, the free constant would drift until it had taken all the digits.
+        return jax.tree.map(self._centre, super()._advance(p, update))
+
+    # ‖x‖₁ is 1 all over the simplex, so an ℓ1 term moves nothing.
+
+    def _shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
+        return p
+
+    def _direction(self, p: PyTree, grad: PyTree, step: Array, l1: ArrayLike | None) -> PyTree:
+        return super()._direction(p, grad, step, None)
+
+
+class Simplex(OnSimplex):
+    """Entropy on the probability simplex, whose step is the exponentiated gradient.
+
+    h(x) = Σ x log x for x > 0 with Σ x = 1, and the inverse map is the softmax. It has no κ_δ.
+
+    Args:
+        axis: The axis along which each leaf sums to 1.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from rrmd_jax.kernels import Simplex
+        >>> print(Simplex().inverse(jnp.log(jnp.array([1.0, 3.0]))).round(3))
+        [0.25 0.75]
+    """
+
+    def _inverse(self, p: PyTree) -> PyTree:
+        return self._interior(jax.tree.map(lambda q: jax.nn.softmax(q, self.axis), p))
+
+    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+        def leaf(q: Array, v: Array) -> Array:
+            return special.softmax_remainder(q, v, vectors.cast(step, q), self.axis)
+
+        return jax.tree.map(leaf, p, direction)
+
+
+def sum_tolerance(x: Array) -> float:
+    """How far from 1 a sum of entries in x's dtype may be and still count as 1."""
+    eps = float(jnp.finfo(x.dtype).eps)
+    return eps**0.5 if x.dtype.itemsize >= 4 else 4 * eps
