@@ -1,0 +1,118 @@
+"""What the text of a cell is: a number in some spelling, a date, a label or a gap."""
+
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from itertools import pairwise
+
+from rrmd_jax.io.messages import quoted
+
+CURRENCY = "$€£¥₹"
+_SPACES = " \u00a0\u202f\u2009"
+GROUPING = f"'’{_SPACES}"
+_TIDY = str.maketrans(
+    "−–‐‑－＋．，０１２３４５６７８９dD", "-----+.,0123456789ee", "\u200b\u200e\u200f\ufeff"
+)
+_MONEY = re.compile(rf"^([-+]?)[{CURRENCY}][{_SPACES}]?|[{_SPACES}]?[{CURRENCY}]$")
+_PLAIN = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?+"
+_COMPLEX = rf"(?:[-+]?{_PLAIN} ?[-+] ?|[-+]?){_PLAIN}[ij]"
+
+
+def _spelling(decimal: str, thousands: str) -> str:
+    grouped = (
+        rf"[1-9][0-9]{{0,2}}(?:[{thousands}{GROUPING}][0-9]{{3}})++"
+        rf"|[1-9][0-9]?(?:[{thousands}][0-9]{{2}})++[{thousands}][0-9]{{3}}"  # India's 1,00,000
+    )
+    fraction = rf"[{decimal}][0-9]++"
+    return rf"[-+]?(?:(?:{grouped}|[0-9]++)(?:{fraction})?|{fraction})(?:[eE][-+]?[0-9]++)?"
+
+
+WITH_POINT = re.compile(rf"[-+]?{_PLAIN}|{_spelling('.', ',')}|{_COMPLEX}|\({_COMPLEX}\)")
+WITH_COMMA = re.compile(_spelling(",", "."))
+_MISSING = re.compile(
+    r"|[-–—.?]+|n/?a|n\.a\.|<na>|null|none|missing|[-+]?(?:nan|inf|infinity|∞)"
+    r"|#(?:n/a|nv|div/0!|value!|wert!|ref!|name\?|num!|null!|#+)",
+    re.IGNORECASE,
+)
+# A number with a unit, a percent sign, brackets, or a slip of the finger.
+_NEARLY = re.compile(r"[^\w#]*+(?:[0-9]\S*+(?: ?\S{1,4})?|[OolI][.,][0-9]++)")
+_MONTH = r"[^\W\d_]{3,9}\.?"
+_DATE = re.compile(
+    r"(?:\d{4}[-/]\d\d?(?:[-/]\d\d?)?|\d{4}\.\d\d?\.\d\d?|\d\d?([-/.])\d\d?\1\d\d(?:\d\d)?"
+    rf"|\d\d?/\d{{4}}|\d\d?\.?[- ]?{_MONTH}[- ]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+    r"|\d{4}[- ]?[QMW]\d\d?|\d{4}年.*|\d\d?:\d\d(?::[\d.]+)?)(?:,?[T ].*)?"
+)
+_CALENDARS = (
+    *("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%Y-%m", "%m-%Y", "%Y"),
+    *("%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%d-%B-%Y", "%B-%d-%Y", "%b-%Y", "%b-%y"),
+)
+
+
+def is_number(cell: str) -> bool:
+    if WITH_POINT.fullmatch(cell):
+        return True
+    cell = tidied(cell)
+    return bool(WITH_POINT.fullmatch(cell) or WITH_COMMA.fullmatch(cell))
+
+
+def is_whole(cell: str) -> bool:
+    """Whether a cell is digits alone, as in an index or a year."""
+    return cell.isascii() and cell.isdigit() and len(cell) < 19
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_date(cell: str) -> bool:
+    return _DATE.fullmatch(cell) is not None
+
+
+def is_label(cell: str) -> bool:
+    """Whether a cell is a word or a date, rather than a number, a flawed number or a gap."""
+    if is_number(cell) or is_missing(cell):
+        return False
+    return is_date(cell) or _NEARLY.fullmatch(cell) is None
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    """Whether two or more cells run like 0, 1, 2 or 2019, 2020."""
+    if len(cells) < 2 or not all(map(is_whole, cells)):
+        return False
+    return all(int(after) == int(before) + 1 for before, after in pairwise(cells))
+
+
+def as_dates(cells: Sequence[str]) -> list[list[datetime]]:
+    """Every reading of a column as dates: 01/02/2024 may have two, and a word has none."""
+    readings = []
+    for calendar in (None, *_CALENDARS):
+        try:
+            readings.append([_as_date(cell, calendar) for cell in cells])
+        except ValueError:
+            continue
+        if calendar is None:
+            break
+    return readings
+
+
+def _as_date(cell: str, calendar: str | None) -> datetime:
+    if calendar is None:
+        return datetime.fromisoformat(cell).replace(tzinfo=None)
+    day = re.sub(r" \d\d?:\d\d.*", "", cell[:40])
+    return datetime.strptime(re.sub(r"[-/., ]+", "-", day), calendar)
+
+
+def tidied(cell: str) -> str:
+    """A number with ASCII signs and digits, E for Fortran's D, and no currency sign."""
+    return _MONEY.sub(r"\1", cell.translate(_TIDY))
+
+
+def fault(cell: str) -> str:
+    """Why a cell is not a number, and the remedy."""
+    if not cell:
+        return "the cell is empty. Fill it in, or remove its row or column."
+    if is_missing(cell):
+        return f"{quoted(cell)} is not a finite number. Fill it in, or remove its row or column."
+    if cell.endswith("%"):
+        return f"{quoted(cell)} is a percentage. Save it as a plain number, such as 0.05 for 5%."
+    return f"{quoted(cell)} is not a number. Correct it, or remove its row or column."

@@ -1,0 +1,196 @@
+"""Which rows of a table are its title, its header, its numbers and its footer.
+
+Only a row that cannot be a flawed row of numbers is set aside. A doubtful one stays in the body,
+where its first bad cell is refused.
+"""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rrmd_jax.io.cells import counts_up, fault, is_date, is_label, is_missing, is_number, is_whole
+from rrmd_jax.io.messages import InputError, listed, numbered, quoted
+from rrmd_jax.io.splitting import Row, typical
+
+_SUMMARY = re.compile(r"(?:grand )?totals?:?|(?:sum|mean|average|summe|gesamt|somme):?", re.I)
+
+
+class Layout(NamedTuple):
+    names: list[str] | None
+    body: list[Row]
+    width: int
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class _Pattern:
+    """What most rows of numbers look like."""
+
+    width: int
+    numeric: list[int]  # the columns that hold numbers
+    dated: bool  # whether a date starts the row
+
+    @classmethod
+    def of(cls, rows: list[Row]) -> "_Pattern":
+        sample = [row.cells for row in typical(rows)]
+        width = max((n, width) for width, n in Counter(map(len, sample)).items())[1]
+        sample = [cells for cells in sample if len(cells) == width]
+        numeric = [j for j in range(width) if any(is_number(cells[j]) for cells in sample)]
+        return cls(width, numeric, is_date(sample[-1][0]))
+
+    def over_numbers(self, row: Row) -> list[str]:
+        return [row.cells[j] if j < len(row.cells) else "" for j in self.numeric]
+
+    def is_data(self, row: Row) -> bool:
+        numbers = sum(map(is_number, self.over_numbers(row)))
+        if self.dated and is_date(row.cells[0]) and numbers:
+            return not row.is_comment
+        is_prose = is_label(row.cells[0]) and any(row.cells[self.width :])
+        return 2 * numbers > len(self.numeric) and not row.is_comment and not is_prose
+
+    def is_header(self, row: Row) -> bool:
+        names = [cell for cell in self.over_numbers(row) if cell]
+        if any(row.cells[self.width :]) or any(map(is_number, row.cells)):
+            return False
+        if 2 * len(names) <= len(self.numeric) and row.cells[0]:
+            return False
+        if self.dated and is_date(row.cells[0]):
+            return False
+        return any(map(is_label, names)) or (len(names) > 1 and not any(map(is_missing, names)))
+
+    def is_remark(self, row: Row, *, apart: bool) -> bool:
+        """Whether a row is prose; `apart` says that an empty row parts it from the numbers."""
+        filled = [cell for cell in row.cells if cell]
+        if row.is_comment:
+            return True
+        if not any(is_label(cell) and not is_date(cell) for cell in filled):
+            return len(filled) == 1 < len(self.numeric) and " " in filled[0] and not self.dated
+        if self.dated and is_date(row.cells[0]):
+            return False
+        if not any(map(is_number, filled)):
+            return True
+        could_be_label = self.numeric[0] > 0 and not self.dated
+        fits = len(self.numeric) <= len(filled) <= self.width
+        return is_label(filled[0]) and (apart or not (fits or could_be_label))
+
+
+def arrange(rows: list[Row], source: str) -> Layout:
+    with_numbers = [row for row in rows if not row.is_comment and any(map(is_number, row.cells))]
+    if not with_numbers:
+        cells = ((row, j, cell) for row in rows for j, cell in enumerate(row.cells, 1))
+        for row, j, cell in cells:
+            if cell and not is_label(cell) and not row.is_comment:
+                raise InputError(f"{source}, row {row.number}, column {j}: {fault(cell)}")
+        raise InputError(f"{source} holds no numbers. Save the table as CSV, with its values.")
+    pattern = _Pattern.of(with_numbers)
+    start = next((i for i, row in enumerate(rows) if pattern.is_data(row)), None)
+    start = rows.index(with_numbers[0]) if start is None else start
+    above, body = rows[:start], rows[start:]
+    below = _take_footer(body, pattern)
+    comments = [row.number for row in body if row.is_comment]
+    body = [row for row in body if not row.is_comment]
+
+    header, notes = _find_header(above, body, pattern), []
+    if (header is None or header.is_comment) and _is_numeric_header(body, pattern, source, notes):
+        header = body.pop(0)
+    for index, row in enumerate(above):
+        if header is not None and row.number <= header.number:
+            continue
+        apart = body[0].number - row.number > len(above) - index
+        # Under a header, a lone label is a row whose numbers are missing.
+        is_bare = header is not None and not any(row.cells[1:]) and not row.is_comment
+        is_bare = is_bare and pattern.numeric[0] > 0 and not pattern.dated
+        if is_bare or not pattern.is_remark(row, apart=apart):
+            above, body = above[:index], [r for r in above[index:] if not r.is_comment] + body
+            break
+
+    titles = [row for row in above if header is None or row.number != header.number]
+    notes += _set_aside("the text", titles) + _set_aside("the header", [header] if header else [])
+    notes += _set_aside("the footer", below)
+    notes += [f"set aside comments in {numbered('row', comments)}"] * bool(comments)
+    return Layout(header and header.cells, body, pattern.width, notes)
+
+
+def _set_aside(what: str, rows: list[Row]) -> list[str]:
+    if not rows:
+        return []
+    cells = listed([cell for row in rows for cell in row.cells if cell], 5)
+    return [f"set aside {what} in {numbered('row', [row.number for row in rows])}: {cells}"]
+
+
+def _take_footer(body: list[Row], pattern: _Pattern) -> list[Row]:
+    """Removes totals and remarks from the end of the body, and returns them."""
+
+    def is_summary(row: Row) -> bool:
+        first = next(cell for cell in row.cells if cell)
+        return _SUMMARY.fullmatch(first) is not None and any(map(is_number, row.cells))
+
+    end = len(body)
+    while end > 1 and (is_summary(body[end - 1]) or not pattern.is_data(body[end - 1])):
+        end -= 1
+    last, apart = end - 1, False
+    for index in range(end, len(body)):
+        row = body[index]
+        apart = apart or row.number > body[index - 1].number + 1
+        is_short = sum(map(bool, row.cells)) == 1 < pattern.width
+        is_short = is_short and (pattern.dated or pattern.numeric[0] == 0)
+        is_remark = (apart or is_short) and pattern.is_remark(row, apart=apart)
+        if not (row.is_comment or is_summary(row) or is_remark):
+            last, apart = index, False
+    footer = body[last + 1 :]
+    del body[last + 1 :]
+    return footer
+
+
+def _find_header(above: list[Row], body: list[Row], pattern: _Pattern) -> Row | None:
+    if above and (last := above[-1]).is_inset and len(last.cells) == pattern.width - 1:
+        # R and pandas' to_string leave out the cell above the index.
+        first = [row.cells[0] for row in body]
+        if (pattern.numeric[0] > 0 or counts_up(first)) and not any(map(is_number, last.cells)):
+            return last._replace(cells=["", *last.cells])
+    headers = [row for row in above if pattern.is_header(row)]
+    # Of several, the names are neither a repeated group heading nor units in brackets.
+    distinct = [row for row in headers if len(set(row.cells)) == len(row.cells)]
+    named = [row for row in distinct if not row.cells[-1].startswith(("(", "["))]
+    if not headers:
+        return None
+    header = (named or headers)[-1]
+    first, *rest = header.cells
+    return header._replace(cells=[first.lstrip("#") or first, *rest])
+
+
+def _is_numeric_header(body: list[Row], pattern: _Pattern, source: str, notes: list[str]) -> bool:
+    """Whether the first row's numbers are names, such as years or the 0, 1, 2 of pandas."""
+    if len(body) < 2:
+        return False
+    first, rest = body[0], typical(body[1:])
+    corner, names = first.cells[0], [cell for cell in first.cells[1:] if cell]
+    if pattern.dated and not re.search(r"\d", corner):
+        return bool(corner) or all(map(is_whole, names))
+    if not corner and names and all(map(is_whole, names)):
+        index = [row.cells[0] for row in body[1:]]
+        if all(map(is_label, index)) or (counts_up(index) and int(index[0]) < 2):
+            return True
+        if all(map(is_whole, index)) and names[0] == "0" and counts_up(names):
+            return True
+
+    names = [corner, *names] if is_number(corner) else names
+    if not counts_up(names) or all(counts_up(pattern.over_numbers(row)) for row in rest):
+        return False
+    is_years = 1800 <= int(names[0]) <= 2200
+    if not is_years and int(names[0]) > 1:
+        return False
+    cells = [cell for row in rest for cell in pattern.over_numbers(row)]
+    stands_out = 10 * sum(is_whole(cell.lstrip("-")) for cell in cells) <= len(cells)
+    if stands_out and (is_years or (names[0] == "0" and len(names) > 2)):
+        return True
+    shown = quoted(", ".join(names[:20]))
+    if (is_years and len(names) > 2) or (stands_out and len(body) > 5):
+        raise InputError(
+            f"{source}, row {first.number}: {shown} could be a header or numbers. Delete the row "
+            f"if it is a header; if not, write its first number as {names[0]}.0."
+        )
+    if is_years or len(names) > 2:
+        notes.append(f"kept row {first.number} as numbers, though {shown} could be a header")
+    return False

@@ -1,0 +1,157 @@
+"""Numbers together with where in a file they came from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import sparse
+
+from rrmd_jax.io.messages import InputError, counted, printable, quoted
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A matrix of finite numbers, as read from a file.
+
+    Attributes:
+        source: The file, as the user named it.
+        values: A 2-D float64 or complex128 array, or a `scipy.sparse.csr_array` of either.
+        names: The columns' names, if the file has a header. Show them through `printable`.
+        labels: The rows' names, if it has a column of labels or dates.
+        targets: The labels of a LIBSVM file, as a table of one column.
+        notes: All that was set aside or inferred.
+        rows: The file's own number for each row, if not 1, 2, ...
+        columns: The same for the columns.
+        transposed: Whether the file holds this column as a row.
+    """
+
+    source: str
+    values: Any
+    names: tuple[str, ...] | None = None
+    labels: tuple[str, ...] | None = None
+    targets: "Table | None" = None
+    notes: tuple[str, ...] = ()
+    rows: Sequence[int] | None = None
+    columns: Sequence[int] | None = None
+    transposed: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape
+
+    def describe(self) -> str:
+        """The shape that was read, then one indented line a note; safe to print."""
+        line = f"{self.source}: {counted(self.shape[0], 'row')} × "
+        line += counted(self.shape[1], "column")
+        if np.iscomplexobj(self.values):
+            line += ", complex"
+        if sparse.issparse(self.values):
+            line += f", sparse with {self.values.nnz} stored"
+        return "\n  ".join(map(printable, (line, *self.notes)))
+
+    def noting(self, *notes: str) -> "Table":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def place(self, row: int | None = None, column: int | None = None) -> str:
+        """Where a row, a column or an entry of `values` (from 0) is in the file (from 1)."""
+        parts = []
+        for noun, index, numbers, names in (
+            ("column" if self.transposed else "row", row, self.rows, self.labels),
+            ("row" if self.transposed else "column", column, self.columns, self.names),
+        ):
+            if index is not None:
+                name = f" ({quoted(names[index])})" if names and names[index] else ""
+                parts.append(f"{noun} {index + 1 if numbers is None else numbers[index]}{name}")
+        return ", ".join([self.source, *(parts[::-1] if self.transposed else parts)])
+
+    def reject(self, row: int | None, column: int | None, problem: str) -> NoReturn:
+        """Raises a `ValueError` about a row, a column or an entry of `values`."""
+        raise InputError(f"{self.place(row, column)}: {problem}")
+
+    def require(self, holds: Callable[[np.ndarray], np.ndarray], problem: str) -> None:
+        """Rejects the first entry that fails a test; a sparse table's zeros are not tested.
+
+        Args:
+            holds: The test, entry by entry, such as `lambda y: y >= 0`.
+            problem: What follows the value in the message: "is negative. Correct it."
+        """
+        is_sparse = sparse.issparse(self.values)
+        entries = self.values.data if is_sparse else self.values
+        passed = holds(entries)
+        if passed.all():
+            return
+        first = int(np.argmin(passed))
+        if is_sparse:
+            row = np.searchsorted(self.values.indptr, first, side="right") - 1
+            column = self.values.indices[first]
+        else:
+            row, column = divmod(first, self.shape[1])
+        self.reject(int(row), int(column), f"{entries.flat[first]:.12g} {problem}")
+
+    def as_column(self) -> "Table":
+        """A vector saved as a row or as a column, as one dense column."""
+        if 1 not in self.shape:
+            pick = f"{self.source}:{self.names[-1] if self.names else 'NAME'}"
+            raise InputError(
+                f"{self.source} has {self.shape[0]} rows and {self.shape[1]} columns, where one "
+                f"row or one column is expected. Keep just one, or pick it by name, as in {pick}."
+            )
+        values = self.values.toarray() if sparse.issparse(self.values) else self.values
+        if self.shape[1] == 1:
+            return replace(self, values=values)
+        return Table(
+            self.source,
+            values.T,
+            names=self.labels,
+            labels=self.names,
+            notes=(*self.notes, "saved as a row, read as a column"),
+            rows=self.columns,
+            columns=self.rows,
+            transposed=True,
+        )
+
+
+def require_same_rows(matrix: Table, vector: Table) -> None:
+    """Refuses a column that does not have one entry for each row of a matrix."""
+    (rows, columns), length = matrix.shape, vector.shape[0]
+    if rows == length:
+        ours, theirs = matrix.labels, vector.labels
+        if ours and theirs and ours != theirs and sorted(ours) == sorted(theirs):
+            row = next(row for row in range(rows) if ours[row] != theirs[row])
+            vector.reject(row, None, f"this does not match {matrix.place(row)}. Sort both alike.")
+        return
+    longer = matrix if rows > length else vector
+    remedy = f"Give one value a row: {longer.place(min(rows, length))} is the first without a match"
+    if columns == length:
+        remedy = f"Transpose {matrix.source}, whose {counted(columns, 'column')} would match"
+    elif abs(rows - length) == 1:
+        remedy += "; look for a missing value, a total, or a header made of numbers"
+    raise InputError(
+        f"{matrix.source} has {counted(rows, 'row')} but {vector.source} has "
+        f"{counted(length, 'value')}. {remedy}."
+    )
+
+
+def from_array(source: str, array: Any, notes: Sequence[str] = ()) -> Table:
+    """A table of a dense or sparse array of any numeric type."""
+    notes, shape = list(notes), " × ".join(map(str, array.shape))
+    if 0 in array.shape:
+        raise InputError(f"{source} is empty ({shape}). Save it again with its numbers.")
+    if array.ndim > 2:
+        array = array.squeeze()
+        notes.append(f"set aside the axes of length 1 in {shape}")
+    if array.ndim > 2:
+        raise InputError(f"{source} is {shape}. Save a matrix or a vector instead.")
+    if array.ndim < 2:
+        array = array.reshape(-1, 1)
+    dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+    with np.errstate(all="ignore"):  # What overflows is refused below, with its place.
+        if sparse.issparse(array):
+            values = sparse.csr_array(array.astype(dtype, copy=False))
+            values.sum_duplicates()
+        else:
+            values = np.ascontiguousarray(array, dtype)
+    table = Table(source, values, notes=tuple(notes))
+    table.require(np.isfinite, "is not a finite number. Fill it in, or remove its row.")
+    return table
