@@ -1,0 +1,227 @@
+"""The mirror step as an optax transformation."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from rrmd_jax.kernels import Kernel
+from rrmd_jax.landing import land, saturate
+
+
+class MirrorStepState(NamedTuple):
+    """The state of `mirror_step`. Both fields are shaped like the parameters."""
+
+    dual: PyTree
+    """The iterate itself, in float32 or wider. The parameters are its rounded image."""
+    expected: PyTree
+    """What `optax.apply_updates` makes of the last update. Anything else is an outside edit."""
+
+
+def mirror_step(kernel: Kernel) -> optax.GradientTransformationExtraArgs:
+    """Take the incoming updates in a kernel's dual space, so that parameters stay in its domain.
+
+    An update u becomes ∇h*(∇h(x) + u) − x. It must be negated and scaled already, so this
+    transformation goes last in a chain. `update` needs `params`.
+
+    The dual point is kept in the state, in float32 or wider: a coordinate that underflows can come
+    back, and bfloat16 parameters add up steps that are too small for them. Parameters that change
+    between two updates by other means are taken as they are found.
+
+    Args:
+        kernel: The geometry h. `kernels.Blocks` gives each part of a model its own.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`.
+
+    Example:
+        >>> import jax.numpy as jnp, optax
+        >>> import rrmd_jax as rr
+        >>> tx = optax.chain(optax.adam(0.1), rr.mirror_step(rr.kernels.Simplex()))
+        >>> x = jnp.array([0.5, 0.5])
+        >>> updates, state = tx.update(jnp.array([-3.0, 2.0]), tx.init(x), x)
+        >>> print("{:.4f} {:.4f}".format(*optax.apply_updates(x, updates)))
+        0.5498 0.4502
+    """
+    _check_kernel(kernel)
+
+    def init(params: PyTree) -> MirrorStepState:
+        if not jax.tree.leaves(params):  # `tree_map_params` and `masked` pass such trees.
+            return MirrorStepState(params, params)
+        kernel._check(params, "params")
+        return MirrorStepState(_copy(kernel.mirror(_widen(params))), _copy(params))
+
+    def update(
+        updates: PyTree, state: MirrorStepState, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, MirrorStepState]:
+        del extra_args
+        return _update(kernel, _fill(updates, state.dual), state, params, like=updates)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def mirror_descent(
+    learning_rate: optax.ScalarOrSchedule, kernel: Kernel, momentum: ArrayLike | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Stochastic mirror descent, with optional momentum.
+
+    For a gradient g, a step is
+
+        v ← βv + αg,    x ← ∇h*(∇h(x) − v).
+
+    The step size α is inside the buffer v, as in `Solver`. `optax.sgd` applies it outside, which
+    differs once α varies. All that `mirror_step` says of the parameters holds here too.
+
+    Args:
+        learning_rate: α: a number, or a function of the number of steps taken. To hold it constant
+            within an epoch, see `schedules.per_epoch`.
+        kernel: The geometry h. `kernels.Blocks` gives each part of a model its own.
+        momentum: β, in [0, 1). `None` keeps no buffer.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`.
+
+    Example:
+        >>> import jax.numpy as jnp, optax
+        >>> import rrmd_jax as rr
+        >>> tx = rr.mirror_descent(0.1, rr.kernels.Shannon())
+        >>> x = jnp.ones(2)
+        >>> updates, state = tx.update(jnp.array([1.0, 50.0]), tx.init(x), x)
+        >>> print("{:.4f} {:.4f}".format(*optax.apply_updates(x, updates)))
+        0.9048 0.0067
+
+    References:
+        Qiu, Mei and Zhang, "Shuffling the Stochastic Mirror Descent via Dual Lipschitz Continuity
+        and Kernel Conditioning", arXiv:2603.16042.
+    """
+    step = mirror_step(kernel)
+    _check_range("learning_rate", learning_rate, below=math.inf)
+    _check_range("momentum", momentum, below=1)
+    velocity = optax.chain(
+        optax.scale_by_learning_rate(learning_rate),
+        optax.identity() if momentum is None else optax.trace(momentum),
+    )
+
+    # This is chain(velocity, step), but for the velocity's dtype: it is the dual point's, because
+    # bfloat16 would turn β = 0.999 into 1 and float16 would flush a small αg to 0.
+    def init(params: PyTree) -> tuple[optax.OptState, MirrorStepState]:
+        state: Any = step.init(params)
+        return velocity.init(state.dual), state
+
+    def update(
+        updates: PyTree,
+        state: tuple[optax.OptState, MirrorStepState],
+        params: PyTree = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, tuple[optax.OptState, MirrorStepState]]:
+        del extra_args
+        velocity_state, step_state = state
+        move, new_velocity_state = velocity.update(_fill(updates, step_state.dual), velocity_state)
+        updates, step_state = _update(kernel, move, step_state, params, like=updates)
+        return updates, (optax.tree.cast_like(new_velocity_state, velocity_state), step_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def _update(
+    kernel: Kernel, move: PyTree, state: MirrorStepState, params: PyTree, *, like: PyTree
+) -> tuple[PyTree, MirrorStepState]:
+    """Add `move` to the dual point. The updates have the dtypes and the `None`s of `like`."""
+    if not jax.tree.leaves(state.dual):
+        return like, state
+    if params is None:
+        raise ValueError(
+            "A mirror step needs the current parameters: call `update(updates, state, params)`."
+        )
+    # Equinox users pass the whole model, whose other leaves were `None` at `init`.
+    params = _map_arrays(lambda _, x: jnp.asarray(x), state.dual, params)
+    incoming = jax.tree.map(lambda u, x, g: _narrow(u, x if g is None else g), move, params, like)
+    updates, state = _step(kernel, move, incoming, state, params)
+    return _map_arrays(lambda _, u: u, like, updates), state
+
+
+@eqx.filter_jit
+def _step(
+    kernel: Kernel, move: PyTree, incoming: PyTree, state: MirrorStepState, params: PyTree
+) -> tuple[PyTree, MirrorStepState]:
+    dual = _follow_edits(kernel, state, params)
+    dual = kernel._advance(dual, optax.tree.cast_like(move, dual))
+    # An infinite dual could never come back, and `MultiSteps` would turn it into NaN.
+    dual = saturate(optax.tree.cast_like(dual, state.dual))
+    updates, landed = land(kernel, params, kernel.inverse(dual), incoming)
+    return updates, MirrorStepState(dual, optax.tree.cast_like(landed, state.expected))
+
+
+def _follow_edits(kernel: Kernel, state: MirrorStepState, params: PyTree) -> PyTree:
+    """The dual point, mapped afresh in each block where the parameters are not as expected."""
+    edited = jax.tree.map(jnp.not_equal, params, state.expected)
+
+    def remap() -> PyTree:
+        # A projection leaves points on the boundary, where the mirror map is infinite.
+        wide = _widen(params)
+        fresh = optax.tree.cast_like(kernel.mirror(kernel._cast(wide, wide)), state.dual)
+        return jax.tree.map(jnp.where, kernel._spread(edited), fresh, state.dual)
+
+    any_edited = jnp.stack([leaf.any() for leaf in jax.tree.leaves(edited)]).any()
+    return jax.lax.cond(any_edited, remap, lambda: state.dual)
+
+
+def _fill(updates: PyTree, dual: PyTree) -> PyTree:
+    """The updates in the dual point's dtypes, with zeros for a parameter that has none."""
+
+    def fill(path: jax.tree_util.KeyPath, p: Array, u: ArrayLike | None) -> Array:
+        if u is None:
+            return jnp.zeros_like(p)
+        if jnp.shape(u) != p.shape:
+            raise ValueError(
+                f"updates{jax.tree_util.keystr(path)} has shape {jnp.shape(u)}, but `init` saw a "
+                f"parameter of shape {p.shape}. Call `init` again after resizing a parameter."
+            )
+        return _narrow(jnp.asarray(u), p)
+
+    return jax.tree.map_with_path(fill, dual, updates)
+
+
+def _map_arrays(function: Any, tree: PyTree, other: PyTree) -> PyTree:
+    """`jax.tree.map` that gives `None` wherever `tree` has it, whatever `other` holds there."""
+    return jax.tree.map(
+        lambda a, b: None if a is None else function(a, b), tree, other, is_leaf=lambda a: a is None
+    )
+
+
+def _narrow(u: Array, like: ArrayLike) -> Array:
+    """u in the dtype of `like`, finite where it was finite."""
+    cast = u.astype(jnp.result_type(like))
+    if jnp.finfo(cast.dtype).max >= jnp.finfo(u.dtype).max:
+        return cast
+    return jnp.where(jnp.isfinite(u), saturate(cast), cast)
+
+
+def _widen(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, jnp.promote_types(jnp.result_type(x), jnp.float32)), tree
+    )
+
+
+def _copy(tree: PyTree) -> PyTree:
+    """Fresh buffers, so that they can be donated, and no weak types, so that jit compiles once."""
+    return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x), copy=True), tree)
+
+
+def _check_kernel(kernel: object) -> None:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be an instance such as `kernels.Shannon()`, not {kernel!r}. For a pytree "
+            "of kernels, use `kernels.Blocks`."
+        )
+
+
+def _check_range(name: str, value: object, *, below: float) -> None:
+    """Check a plain number. Schedules and arrays, which `inject_hyperparams` traces, pass."""
+    if isinstance(value, numbers.Real) and not 0 <= float(value) < below:
+        raise ValueError(f"{name} must lie in [0, {below}), not {value}.")
