@@ -1,0 +1,1 @@
+"""The host side of a run: checks, progress, devices and checkpoints."""

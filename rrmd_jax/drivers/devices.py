@@ -1,0 +1,157 @@
+"""Spread runs and rows over a mesh of devices."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from rrmd_jax import checks, trees
+from rrmd_jax.finite_sum import FiniteSum, sum_over
+
+RUNS, ROWS = "runs", "rows"
+
+
+class SplitSum(eqx.Module):
+    """A `FiniteSum` of which each device along `rows` holds one stretch, inside `shard_map`.
+
+    Every device draws the whole order and works on the rows of each batch that it holds, so the
+    iterates are those of a single device.
+    """
+
+    local: FiniteSum  # padded at the end, so that all stretches are equally long
+    size: int = eqx.field(static=True)
+
+    def value(self, x: PyTree) -> Float[Array, ""]:
+        return self._mean(self.local._total, x)
+
+    def grad(self, x: PyTree) -> PyTree:
+        return self._mean(self.local._total_grad, x)
+
+    def _first_row(self) -> Int[Array, ""]:
+        return lax.axis_index(ROWS) * self.local.size
+
+    def _mean(self, total: Callable, x: PyTree) -> PyTree:
+        part = self.local._over_chunks(total, x, self.size - self._first_row())
+        return jax.tree.map(lambda leaf: leaf / self.size, lax.psum(part, ROWS))
+
+    def _batch_grad(
+        self,
+        x: PyTree,
+        anchor: PyTree | None,
+        rows: Int[Array, " b"] | slice,
+        keep: Bool[Array, " b"] | None,
+        stacked: bool,
+    ) -> PyTree:
+        if isinstance(rows, slice):
+            rows = rows.start + jnp.arange(rows.step, dtype=jnp.uint32)
+        assert not isinstance(rows, slice)
+        local = rows.astype(jnp.int32) - self._first_row()
+        held = (local >= 0) & (local < self.local.size) & (True if keep is None else keep)
+        # A device holds about its share of a batch but may hold all of it: go on while it has more.
+        piece = math.ceil(len(rows) / lax.axis_size(ROWS))
+        (found,) = jnp.nonzero(held, size=len(rows) + -len(rows) % piece, fill_value=held.argmax())
+        mine, count = local[found].astype(jnp.uint32), held.sum()
+
+        def part(start: Array) -> PyTree:
+            some, real = lax.dynamic_slice_in_dim(mine, start, piece), jnp.arange(piece) < count - start
+            # Under a vmap over keys, a task with no rows here follows those that have some.
+            grad = lambda: trees.select(  # noqa: E731
+                start < count,
+                self.local._batch_grad(x, anchor, jnp.minimum(some, self.local.size - 1), real, stacked),
+                zeros,
+            )
+            return lax.cond(trees.any_run(start < count), grad, lambda: zeros)
+
+        zeros = jax.tree.map(jnp.zeros_like, x)
+        return lax.psum(sum_over(part, jnp.arange(0, len(mine), piece), like=x), ROWS)
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """A user's mesh with automatic axes, on which the drivers' indexing needs no annotations."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must come from jax.make_mesh, got {type(mesh).__name__}.")
+    if not set(mesh.axis_names) <= {RUNS, ROWS}:
+        raise ValueError(f"mesh may have the axes {RUNS!r} and {ROWS!r}, got {mesh.axis_names}.")
+    shape = (mesh.shape.get(RUNS, 1), mesh.shape.get(ROWS, 1))
+    devices = mesh.devices.T if mesh.axis_names == (ROWS, RUNS) else mesh.devices
+    return Mesh(devices.reshape(shape), (RUNS, ROWS), axis_types=(AxisType.Auto,) * 2)
+
+
+def place_data(f: FiniteSum, mesh: Mesh | None) -> Any:
+    """`f` with its data on the mesh: split along `rows`, and shared along `runs`."""
+    if mesh is None:
+        return f
+    spare = -f.size % mesh.shape[ROWS]
+    sharding = NamedSharding(mesh, P(ROWS))
+
+    def place(leaf: Array) -> Array:
+        if checks.is_traced(leaf) or len(leaf.sharding.device_set) > 1:
+            if spare:
+                leaf = jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
+            return jax.device_put(leaf, sharding)
+        # A view, from which CPU devices take their rows without a copy.
+        whole = np.asarray(leaf)
+
+        def stretch(index: Any) -> np.ndarray:
+            rows = range(f.size + spare)[index[0]]
+            return whole[index] if rows.stop <= f.size else whole.take(rows, axis=0, mode="clip")
+
+        return jax.make_array_from_callback((f.size + spare, *leaf.shape[1:]), sharding, stretch)
+
+    placed = eqx.tree_at(lambda f: f.data, f, jax.tree.map(place, f.data))
+    placed = eqx.tree_at(lambda f: f.loss, placed, replicate(f.loss, mesh))
+    return placed if mesh.shape[ROWS] == 1 else SplitSum(placed, f.size)
+
+
+def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    return tree if mesh is None else jax.device_put(tree, NamedSharding(mesh, P()))
+
+
+def place_tasks(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Split the leading axis along `runs`."""
+    return jax.device_put(tree, None if mesh is None else NamedSharding(mesh, P(RUNS)))
+
+
+def over_tasks(function: Callable, job: Any, shared: PyTree, tasks: PyTree) -> PyTree:
+    """`function(job, shared, tasks)`, with each device given its own tasks and rows."""
+    if job.mesh is None:
+        return function(job, shared, tasks)
+    specs = jax.tree.map(lambda _: P(), job)
+    if isinstance(job.f, SplitSum):
+        split = jax.tree.map(lambda _: P(ROWS), job.f.local.data)
+        specs = eqx.tree_at(lambda job: job.f.local.data, specs, split)
+    # With `check_vma`, a gradient at a point that the runs share would be summed over devices.
+    return jax.shard_map(
+        function, mesh=job.mesh, in_specs=(specs, P(), P(RUNS)), out_specs=P(RUNS), check_vma=False
+    )(job, shared, tasks)
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """Whole NumPy arrays, on every process."""
+
+    def fetch(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            return multihost_utils.process_allgather(leaf, tiled=True)
+        return np.asarray(leaf)
+
+    return jax.tree.map(fetch, tree)
+
+
+def spans_processes(mesh: Mesh | None) -> bool:
+    return mesh is not None and mesh.is_multi_process
+
+
+def agree(value: Any, mesh: Mesh | None) -> Any:
+    """The first process's `value`: processes that share a program must make the same choices."""
+    return multihost_utils.broadcast_one_to_all(value) if spans_processes(mesh) else value

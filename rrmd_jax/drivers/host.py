@@ -1,0 +1,74 @@
+"""The host's loop over compiled stretches of epochs: progress, saves and Ctrl-C."""
+
+import sys
+import time
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from rrmd_jax.drivers import devices, loop
+from rrmd_jax.drivers.checkpoint import Checkpoint
+from rrmd_jax.drivers.groups import Group
+
+# Long enough to hide the dispatch, short enough for Ctrl-C to answer.
+_STRETCH_SECONDS = 0.25
+_SAVE_SECONDS = 3.0
+# Slow saves come less often, to keep them to this share of the time.
+_SAVE_SHARE = 0.01
+
+
+def run_in_stretches(
+    job: loop.Job,
+    groups: Sequence[Group],
+    runs: list[loop.Run],
+    checkpoint: Checkpoint | None,
+    progress: bool | str,
+) -> list[loop.Run]:
+    """The runs after all their epochs, going on from the checkpoint if it has been saved."""
+    reached = (0, runs) if checkpoint is None else checkpoint.resume(runs)
+    tasks = [devices.place_tasks(group.tasks, job.mesh) for group in groups]
+    orders = [devices.replicate(group.order, job.mesh) for group in groups]
+    bar = _progress_bar(progress, reached[0], job.epochs)
+    stretch, save_at = 1, time.monotonic() + _SAVE_SECONDS
+    try:
+        while reached[0] < job.epochs:
+            began, (first, runs) = time.monotonic(), reached
+            last = min(first + stretch, job.epochs)
+            span = (np.int32(first), np.int32(last))
+            runs = [
+                jax.block_until_ready(loop.advance(job, *one, span))
+                for one in zip(orders, tasks, runs, strict=True)
+            ]
+            # One assignment, so that an interrupt never sees runs with the wrong epoch.
+            reached = (last, runs)
+            now = time.monotonic()
+            fitting = int((last - first) * _STRETCH_SECONDS / max(now - began, 1e-6))
+            choice = np.array([min(max(fitting, 1), job.epochs), now >= save_at], np.int32)
+            stretch, save = devices.agree(choice, job.mesh).tolist()
+            if checkpoint is not None and (save or last == job.epochs):
+                checkpoint.save(*reached)
+                save_at = now + max(_SAVE_SECONDS, (time.monotonic() - now) / _SAVE_SHARE)
+            if bar is not None:
+                bar.update(last - first)
+    except KeyboardInterrupt:
+        # A save needs every process, and the others may not have been interrupted.
+        if checkpoint is not None and not devices.spans_processes(job.mesh):
+            checkpoint.save(*reached)
+        raise
+    finally:
+        if bar is not None:
+            bar.close()
+    return reached[1]
+
+
+def _progress_bar(progress: bool | str, done: int, epochs: int) -> PyTree:
+    if not progress or jax.process_index() != 0:
+        return None
+    from tqdm import tqdm
+
+    label = progress if isinstance(progress, str) else None
+    # A log file gets a line now and then, not ten a second.
+    interval = 0.1 if sys.stderr.isatty() else 10.0
+    return tqdm(total=epochs, initial=done, unit="epoch", desc=label, mininterval=interval)

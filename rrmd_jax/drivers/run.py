@@ -1,0 +1,191 @@
+"""`minimize` and `sweep`."""
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Key, PyTree
+
+from rrmd_jax import checks, orders, trees
+from rrmd_jax.drivers import devices, host, loop
+from rrmd_jax.drivers.checkpoint import Checkpoint
+from rrmd_jax.drivers.groups import make_groups
+from rrmd_jax.drivers.solution import Solution, Status
+from rrmd_jax.finite_sum import FiniteSum
+from rrmd_jax.solver import Solver, as_start
+
+
+def minimize(
+    f: FiniteSum,
+    x0: PyTree,
+    solver: Solver,
+    *,
+    epochs: int,
+    key: Key[Array, ""],
+    record_every: int = 1,
+    record: Callable[[PyTree], PyTree] | None = None,
+    tol: ArrayLike | None = None,
+    progress: bool | str = False,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Minimise a finite sum.
+
+    Without `progress` and `checkpoint` it works under `jit`, `vmap` and `grad`, where it skips the
+    checks that need values.
+
+    Args:
+        f: The objective.
+        x0: The start: any pytree strictly inside the kernel's domain.
+        solver: The method and its step.
+        epochs: The most passes over the rows.
+        key: The random key, which decides the order of the rows.
+        record_every: The epochs between entries of the history. Each entry costs a pass.
+        record: A traceable function of x, whose values are kept in `history.record`.
+        tol: Stop after an epoch that leaves `theory.stationarity` at or below this. The test
+            costs a gradient pass, and an epoch whose step is 0 skips it.
+        progress: Whether to show a progress bar, or its label.
+        checkpoint: A file to save to every few seconds and on Ctrl-C. If it exists, the run goes
+            on from it, and ends with the same bits as an unbroken one.
+        mesh: Devices, with an axis `"runs"` for a sweep's runs, `"rows"` for the data, or both.
+
+    Returns:
+        The `Solution`. If the run diverged, its status says so, and so does a `RuntimeWarning`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, rrmd_jax as rr
+        >>> f = rr.FiniteSum(lambda x, b: x - b * jnp.log(x), jnp.array([1.0, 2.0, 6.0]))
+        >>> solver = rr.Solver(rr.kernels.Shannon(), rr.schedules.Polynomial(1.0))
+        >>> sol = rr.minimize(f, 1.0, solver, epochs=200, key=jax.random.key(0))
+        >>> round(float(sol.params), 1), sol.status.name, sol.history.objective.shape
+        (3.0, 'FINISHED', (201,))
+    """
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an rr.Solver (sweep takes a list), got {solver!r}.")
+    keys = checks.random_keys("key", key).reshape(1)
+    options = (epochs, record_every, record, tol, progress, checkpoint, mesh)
+    solution = _run(f, x0, [solver], keys, *options, single=True)
+    if checks.is_traced(solution.status):
+        return solution
+    status = Status(int(solution.status))
+    if status == Status.DIVERGED:
+        warnings.warn(
+            f"The run diverged; params is its last finite iterate, from epoch "
+            f"{solution.history.epochs[-1]}. Lower step_size, let rr.tune choose it, or check "
+            "that the kernel's domain keeps the loss and its gradient finite.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return dataclasses.replace(solution, status=status)
+
+
+def sweep(
+    f: FiniteSum,
+    x0: PyTree,
+    solvers: Sequence[Solver],
+    *,
+    epochs: int,
+    keys: Key[Array, " keys"],
+    record_every: int = 1,
+    record: Callable[[PyTree], PyTree] | None = None,
+    tol: ArrayLike | None = None,
+    progress: bool | str = False,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Run every solver under every key. The other arguments are those of `minimize`.
+
+    Solvers that differ only in step size, momentum, `l1` or the kernel's parameters read each
+    batch once, so a grid of them costs little more than one.
+
+    Returns:
+        A `Solution` with leading axes (solvers, keys). Entry (i, j) is, to rounding,
+        `minimize(f, x0, solvers[i], key=keys[j])`. A run that diverges harms no other and gives
+        no warning: look at `status`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, rrmd_jax as rr
+        >>> f = rr.FiniteSum(lambda x, b: x - b * jnp.log(x), jnp.array([1.0, 2.0, 6.0]))
+        >>> solvers = [rr.Solver(rr.kernels.Shannon(), step) for step in (1e-3, 1e-2, 1e-1)]
+        >>> keys = jax.random.split(jax.random.key(0), 5)
+        >>> rr.sweep(f, 1.0, solvers, epochs=10, keys=keys).history.objective.shape
+        (3, 5, 11)
+    """
+    solvers = list(solvers) if hasattr(solvers, "__iter__") else []
+    if not solvers or not all(isinstance(solver, Solver) for solver in solvers):
+        raise (TypeError if solvers else ValueError)("solvers must be a non-empty list of Solvers.")
+    keys = checks.random_keys("keys", keys, ndim=1)
+    options = (epochs, record_every, record, tol, progress, checkpoint, mesh)
+    return _run(f, x0, solvers, keys, *options, single=False)
+
+
+def _run(
+    f: FiniteSum,
+    x0: PyTree,
+    solvers: list[Solver],
+    keys: Key[Array, " keys"],
+    epochs: int,
+    record_every: int,
+    record: Callable | None,
+    tol: ArrayLike | None,
+    progress: bool | str,
+    path: Any,
+    mesh: Mesh | None,
+    *,
+    single: bool,
+) -> Solution:
+    transformed = _is_transformed()
+    if transformed and (progress or path is not None):
+        raise ValueError("progress and checkpoint cannot work under jit, vmap or grad.")
+    x0, mesh = as_start(f, x0), devices.as_mesh(mesh)
+    epochs = checks.count("epochs", epochs, least=0)
+    record_every = checks.count("record_every", record_every)
+    record = None if record is None else trees.jittable("record", record)
+    tol = None if tol is None else checks.number("tol", tol, zero=True)
+    for solver in {(id(s.kernel), s.transform): s for s in solvers}.values():
+        solver._check(x0)
+    groups = make_groups(solvers, keys, epochs, 1 if mesh is None else mesh.shape[devices.RUNS])
+    for group in groups:
+        orders.check_order(group.order, keys, np.arange(epochs, dtype=np.int32), f.size)
+
+    with contextlib.nullcontext() if mesh is None or transformed else jax.set_mesh(mesh):
+        placed = devices.replicate((record, tol), mesh)
+        job = loop.Job(devices.place_data(f, mesh), *placed, epochs, record_every, mesh)
+        start = devices.replicate(x0, mesh)
+        runs = [loop.start(job, devices.place_tasks(group.tasks, mesh), start) for group in groups]
+        if not transformed:
+            _check_objective(runs[0])
+            saves = None if path is None else Checkpoint(path, f, x0, solvers, keys, job, groups)
+            runs = host.run_in_stretches(job, groups, runs, saves, progress)
+        elif epochs:
+            runs = [
+                loop.advance(job, group.order, group.tasks, some, None)
+                for group, some in zip(groups, runs, strict=True)
+            ]
+    runs = [dataclasses.replace(some, state=None, finite=None) for some in runs]
+    if mesh is not None and not transformed:
+        runs = devices.to_host(runs)
+    return loop.finish(groups, runs, single)
+
+
+def _is_transformed() -> bool:
+    """Whether this call is under jit, vmap or grad. A tracer may hide in a closure."""
+    current = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != jax.extend.core.get_opaque_trace_state()
+
+
+def _check_objective(runs: loop.Run) -> None:
+    value = devices.to_host(runs.entry.objective).flat[0]
+    if not np.isfinite(value):
+        raise ValueError(
+            f"The objective at x0 is {value}: start where the loss is finite for every row, "
+            "and look for infinities in the data."
+        )

@@ -1,0 +1,101 @@
+"""Step sizes, as functions of the number of finished epochs (0 first).
+
+Any such function is a schedule, so optax's schedules fit too.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from rrmd_jax import checks
+
+__all__ = ["LinearDecay", "Polynomial", "per_epoch"]
+
+
+class Polynomial(eqx.Module):
+    """The paper's schedule: min{cap, alpha / k^gamma} in epoch k = 1, 2, ….
+
+    Args:
+        alpha: The first step, before the cap.
+        gamma: The rate of decay. The last iterate converges for ½ < gamma ≤ 1.
+        cap: The largest step.
+
+    Example:
+        >>> import rrmd_jax as rr
+        >>> schedule = rr.schedules.Polynomial(2.0, cap=1.0)
+        >>> [float(schedule(finished)) for finished in (0, 1, 3)]
+        [1.0, 1.0, 0.5]
+    """
+
+    alpha: ArrayLike
+    gamma: ArrayLike
+    cap: ArrayLike
+
+    def __init__(self, alpha: ArrayLike, gamma: ArrayLike = 1.0, cap: ArrayLike = math.inf) -> None:
+        self.alpha = checks.number("alpha", alpha)
+        self.gamma = checks.number("gamma", gamma, zero=True)
+        self.cap = checks.number("cap", cap, below=None)
+
+    def __call__(self, finished: ArrayLike) -> Float[Array, ""]:
+        return jnp.minimum(self.cap, self.alpha / (jnp.asarray(finished, float) + 1) ** self.gamma)
+
+
+class LinearDecay(eqx.Module):
+    """peak · (1 − finished / epochs), and 0 from then on.
+
+    Args:
+        peak: The first step.
+        epochs: The number of epochs with a positive step.
+
+    Example:
+        >>> import rrmd_jax as rr
+        >>> schedule = rr.schedules.LinearDecay(2.0, epochs=4)
+        >>> [float(schedule(finished)) for finished in (0, 3, 4, 5)]
+        [2.0, 0.5, 0.0, 0.0]
+    """
+
+    peak: ArrayLike
+    epochs: ArrayLike
+
+    def __init__(self, peak: ArrayLike, epochs: ArrayLike) -> None:
+        self.peak = checks.number("peak", peak)
+        self.epochs = epochs if checks.is_traced(epochs) else checks.count("epochs", epochs)
+
+    def __call__(self, finished: ArrayLike) -> Float[Array, ""]:
+        left = jnp.maximum(self.epochs - jnp.asarray(finished, float), 0)
+        return self.peak * (left / self.epochs)
+
+
+def per_epoch(schedule: Callable | ArrayLike, steps_per_epoch: int) -> Callable[[ArrayLike], Array]:
+    """Turn a schedule over epochs into one over steps, which is what optax counts.
+
+    Args:
+        schedule: A number, or a function of the number of finished epochs.
+        steps_per_epoch: The batches in an epoch, a short last one included: ⌈n / batch_size⌉.
+
+    Returns:
+        A function of the number of finished steps, constant within each epoch.
+
+    Example:
+        >>> import rrmd_jax as rr
+        >>> learning_rate = rr.schedules.per_epoch(rr.schedules.Polynomial(1.0), 3)
+        >>> [float(learning_rate(step)) for step in range(4)]
+        [1.0, 1.0, 1.0, 0.5]
+    """
+    steps_per_epoch = checks.count("steps_per_epoch", steps_per_epoch)
+    if not callable(schedule):
+        schedule = checks.number("schedule", schedule)
+    return lambda steps: step_at(schedule, jnp.asarray(steps) // steps_per_epoch)
+
+
+def step_at(schedule: Callable | ArrayLike | None, finished: ArrayLike) -> Float[Array, ""]:
+    """The step of the epoch that follows `finished` epochs."""
+    if schedule is None:
+        raise ValueError("The solver has no step_size: give one, or let rr.tune find it.")
+    step = jnp.asarray(schedule(finished) if callable(schedule) else schedule, float)
+    if step.shape:
+        raise ValueError(f"step_size must give one number an epoch, got shape {step.shape}.")
+    return step
