@@ -1,0 +1,283 @@
+"""Measure the theory's rates on a small problem whose constants are known exactly.
+
+    python benchmarks/rates.py [--out DIR] [--shrunk]
+
+prints the tables of docs/rates.md and saves their figure as rates.png and rates.pdf.
+"""
+
+import argparse
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+import rrmd_jax as rr
+from rrmd_jax.stationarity import measure
+from rrmd_jax.theory import bounds, measurements
+
+ORDERS = {
+    "incremental": ("bad fixed order", "#009E73", "s"),
+    "reshuffle": ("reshuffle", "#0072B2", "o"),
+    "replacement": ("replacement", "#D55E00", "^"),
+}
+GAMMAS = {0.6: ":", 0.8: "--", 1.0: "-"}
+# The weight lets the theorems' constant step be safe from T = 8n on, in place of T = 32000n.
+WEIGHT = 1 / 16
+KERNEL = rr.kernels.Cosh()
+
+
+class Size(NamedTuple):
+    rows: int  # n, wherever something else varies.
+    row_counts: tuple[int, ...]
+    lengths: tuple[float, ...]  # Values of nα.
+    horizons: tuple[int, ...]  # Values of T. The middle one is used where n varies.
+    settling: int  # Σ nα before, and again during, the average at a constant step.
+    doublings: range  # The last iterate is watched from epoch 2^start to 2^stop.
+    seeds: int
+
+
+FULL = Size(
+    32, (8, 16, 32, 64, 128), (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2), (2**10, 2**12, 2**14, 2**16),
+    1000, range(10, 15), 8,
+)  # fmt: skip
+SHRUNK = Size(16, (8, 16), (1 / 4, 1 / 2), (2**9, 2**10), 600, range(10, 12), 4)
+
+
+class Curve(NamedTuple):
+    quantity: str
+    against: str
+    order: str
+    x: np.ndarray
+    y: np.ndarray  # (points, seeds)
+    bound: np.ndarray | None = None
+    gamma: float | None = None
+
+
+def cauchy(x: jax.Array, row: tuple) -> jax.Array:
+    a, b = row
+    return WEIGHT * jnp.log1p(jnp.square(jnp.sum(a * x) - b)) / 2
+
+
+@functools.cache
+def instance(n: int) -> tuple[rr.FiniteSum, np.ndarray]:
+    """The objective and its minimiser. Eight rows are repeated, so f is the same for every n."""
+    angles = np.arange(8) * np.pi / 8
+    a = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    b = a @ [1.0, -0.5] + 0.5 * np.random.default_rng(0).normal(size=8)
+    best = np.zeros(2)
+    for _ in range(200):  # Reweighted least squares.
+        weighted = a.T / (1 + (a @ best - b) ** 2)
+        best = np.linalg.solve(weighted @ a, weighted @ b)
+    # Rows that pull the same way come together, so that the fixed order strays far.
+    pulls = a.T * (a @ best - b)
+    rows = np.repeat(np.argsort(np.arctan2(*pulls)), n // 8)
+    return rr.FiniteSum(cauchy, (a[rows], b[rows])), best
+
+
+def known_constants() -> rr.theory.Constants:
+    """Rows have unit length, ½ log(1 + r²) has slope ≤ ½ and curvature ≤ 1, and cosh ≥ 1."""
+    return rr.theory.Constants.of(
+        KERNEL, np.zeros(2), smoothness=WEIGHT, gradient_bound=WEIGHT / 2, delta=0.1
+    )
+
+
+def start(x: np.ndarray, seeds: int) -> Any:
+    keys = jax.random.split(jax.random.key(0), seeds)
+    return jax.vmap(rr.Solver(KERNEL)._start, (None, 0))(x, keys)
+
+
+def rows_of(order: Any, key: jax.Array, epoch: Any, n: int) -> jax.Array:
+    """The rows of the order with a given index, so that all orders share one compiled program."""
+    draws = [functools.partial(rr.epoch_indices, name, n=n) for name in ORDERS]
+    return lax.switch(order, draws, key, epoch)
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, None, None, None))
+def advance(f: rr.FiniteSum, state: Any, order: Any, schedule: Callable, epochs: Any) -> tuple:
+    """The state after more epochs, and their means of 𝒢(x_k), ‖∇f(x_k)‖ and ρ(x_k, x_k+1)."""
+
+    def epoch(_: jax.Array, carry: tuple) -> tuple:
+        state, sums = carry
+        step, grad = schedule(state.epoch), f.grad(state.params)
+        rows = rows_of(order, state.key, state.epoch, f.size)
+        after = rr.Solver(KERNEL)._epoch(f, state, step, rows)[0]
+        norms = map(jnp.linalg.norm, (grad, after.dual - state.dual))
+        return after, sums + jnp.array([measure(KERNEL, state.dual, grad, f.size * step), *norms])
+
+    state, sums = lax.fori_loop(0, epochs, epoch, (state, jnp.zeros(3)))
+    return state, sums / epochs
+
+
+def run(n: int, state: Any, order: str, epochs: int, *schedule: float) -> tuple[Any, np.ndarray]:
+    index, steps = list(ORDERS).index(order), rr.schedules.Polynomial(*schedule)
+    state, means = advance(instance(n)[0], state, index, steps, epochs)
+    return state, np.asarray(means).T
+
+
+def error(order: str, n: int, step: float, size: Size) -> tuple[np.ndarray, float]:
+    """E_k from the minimiser, where 𝒢 = 0, as a mean over 128 epochs for each seed."""
+    (f, best), c, solver = instance(n), known_constants(), rr.Solver(KERNEL)
+    state = solver._start(best, jax.random.key(0))
+    keys = jax.random.split(state.key, size.seeds * 128)
+    tried = jax.vmap(lambda key: rr.epoch_indices(order, key, 0, n))(keys)
+    region = measurements.region_of(f, solver, state, c.delta, n)
+    trials = measurements.try_orders(f, solver, state, step, tried, region)[1]
+    errors = c.condition * step / 2 * np.reshape(trials.deviation, (size.seeds, -1)).mean(1)
+    scale = bounds.error_scale(c, float(rr.theory.block_factor(region.least))) * (n * step) ** 3
+    return errors, scale / 2 if order == "incremental" else 4 * scale / n
+
+
+def floor(order: str, n: int, step: float, size: Size) -> tuple[np.ndarray, float]:
+    """The level at which 𝒢 settles under a constant step, and the bound's limit as T → ∞."""
+    epochs = round(size.settling / (n * step))
+    settled, _ = run(n, start(instance(n)[1], size.seeds), order, epochs, step, 0.0)
+    bound = rr.theory.complexity_bound(
+        known_constants(), n, step, epochs=1, gap=0.0, order=theorem(order)
+    )
+    return run(n, settled, order, epochs, step, 0.0)[1][0], bound
+
+
+def output(order: str, n: int, epochs: int, size: Size) -> tuple[np.ndarray, float]:
+    """𝔼𝒢(x̃) under the theorem's constant step: the mean of 𝒢 along the path from 0."""
+    (f, best), c, x0 = instance(n), known_constants(), np.zeros(2)
+    setting = {"epochs": epochs, "order": theorem(order)}
+    step, gap = rr.theory.constant_step(c, n, **setting), float(f.value(x0) - f.value(best))
+    means = run(n, start(x0, size.seeds), order, epochs, step, 0.0)[1]
+    return means[0], rr.theory.complexity_bound(c, n, step, gap=gap, **setting)
+
+
+def theorem(order: str) -> str:
+    """Replacement has no theorem here, and borrows the step of reshuffling."""
+    return "reshuffle" if order == "replacement" else order
+
+
+def measure_rates(size: Size) -> Iterator[Curve]:
+    n, counts, horizons = size.rows, size.row_counts, size.horizons
+    steps = [length / n for length in size.lengths]
+    step, horizon = max(size.lengths) / max(counts), horizons[(len(horizons) - 1) // 2]
+    sweeps = [
+        ("E_k", "α", error, steps, [(n, one) for one in steps]),
+        ("E_k", "n", error, counts, [(count, step) for count in counts]),
+        ("settled 𝒢", "α", floor, steps, [(n, one) for one in steps]),
+        ("settled 𝒢", "n", floor, counts, [(count, step) for count in counts]),
+        ("𝔼𝒢(x̃)", "T", output, horizons, [(n, one) for one in horizons]),
+        ("𝔼𝒢(x̃)", "n", output, counts, [(count, horizon) for count in counts]),
+    ]
+    for quantity, against, function, xs, settings in sweeps:
+        for order in ORDERS:
+            ys, limits = zip(*(function(order, *one, size) for one in settings), strict=True)
+            bound = None if order == "replacement" else np.array(limits)
+            yield Curve(quantity, against, order, np.array(xs), np.array(ys), bound)
+
+
+def measure_last_iterate(size: Size) -> Iterator[Curve]:
+    """Over each doubling of k, the mean of ‖∇f‖ and the dual path's length, for nα = (256/k)^γ."""
+    n, spans = size.rows, 2 ** np.array(size.doublings)
+    cap = rr.theory.safe_step(known_constants(), n, order="any")
+    for gamma in GAMMAS:
+        for order in ORDERS:
+            state, means = start(np.zeros(2), size.seeds), []
+            for epochs in (spans[0], *spans):
+                state, mean = run(n, state, order, int(epochs), 256**gamma / n, gamma, cap)
+                means.append(mean)
+            _, norms, moves = np.stack(means[1:], axis=1)
+            yield Curve("‖∇f‖", "k", order, 2 * spans, norms, gamma=gamma)
+            yield Curve("path", "k", order, 2 * spans, moves * spans[:, None], gamma=gamma)
+
+
+def slope(x: np.ndarray, y: np.ndarray) -> float:
+    return np.polyfit(np.log(x), np.log(y), 1)[0]
+
+
+def fit(curve: Curve) -> str:
+    """The slope of the mean over seeds, with its jackknife standard error."""
+    seeds = curve.y.shape[1]
+    without = [slope(curve.x, np.delete(curve.y, i, axis=1).mean(1)) for i in range(seeds)]
+    text = f"{slope(curve.x, curve.y.mean(1)):.2f}"
+    if curve.order != "incremental":
+        text += f" ± {np.std(without) * np.sqrt(seeds - 1):.2f}"
+    return text
+
+
+def tables(curves: list[Curve]) -> str:
+    rates = ["| quantity | against | order | slope | bound's slope | largest share of bound |"]
+    rates.append("|---|---|---|---|---|---|")
+    last = ["| γ | order | slope of ‖∇f‖ | slope of path per doubling |", "|---|---|---|---|"]
+    for curve in curves:
+        name = ORDERS[curve.order][0]
+        if curve.gamma is None:
+            beside = "– | –"
+            if curve.bound is not None:
+                share = np.max(curve.y.mean(1) / curve.bound)
+                beside = f"{round(slope(curve.x, curve.bound), 2) + 0:.2f} | {share:.1e}"
+            rates.append(
+                f"| {curve.quantity} | {curve.against} | {name} | {fit(curve)} | {beside} |"
+            )
+        elif curve.quantity == "‖∇f‖":
+            last.append(f"| {curve.gamma} | {name} | {fit(curve)} |")
+        else:
+            last[-1] += f" {fit(curve)} |"
+    return "\n".join([*rates, "", *last])
+
+
+def draw(curves: list[Curve]) -> Figure:
+    labels = {
+        "E_k": "error $E_k$ at the minimiser",
+        "settled 𝒢": r"settled $\mathcal{G}$, constant step",
+        "𝔼𝒢(x̃)": r"$\mathbb{E}\,\mathcal{G}(\tilde x)$, theorem's step",
+        "‖∇f‖": r"$\Vert\nabla f(x_k)\Vert$",
+        "path": "dual path from $k/2$ to $k$",
+        "α": r"step $\alpha$",
+        "n": "rows $n$",
+        "T": "epochs $T$",
+        "k": "epoch $k$",
+    }
+    figure = Figure(figsize=(12, 6.2), layout="constrained")
+    panels = dict.fromkeys((curve.quantity, curve.against) for curve in curves)
+    axes = dict(zip(panels, figure.subplots(2, 4).T.flat, strict=True))
+    for curve in curves:
+        ax, (_, colour, marker) = axes[curve.quantity, curve.against], ORDERS[curve.order]
+        spread = 2 * curve.y.std(1, ddof=1) / np.sqrt(curve.y.shape[1])
+        style = {"marker": marker, "markersize": 4, "linestyle": GAMMAS[curve.gamma or 1.0]}
+        ax.errorbar(curve.x, curve.y.mean(1), spread, color=colour, linewidth=1.3, **style)
+        if curve.bound is not None:
+            ax.plot(curve.x, curve.bound, color=colour, linewidth=4, alpha=0.35)
+    for letter, ((quantity, against), ax) in zip("abcdefgh", axes.items(), strict=True):
+        ax.set(xlabel=labels[against], yscale="log")
+        ax.set_xscale("log", base=2)
+        ax.set_title(f"({letter}) {labels[quantity]}", loc="left", fontsize=11)
+        ax.spines[["top", "right"]].set_visible(False)
+    handles = [Line2D([], [], color=c, marker=m, label=name) for name, c, m in ORDERS.values()]
+    handles.append(Line2D([], [], color="black", linewidth=4, alpha=0.35, label="bound"))
+    for gamma, style in GAMMAS.items():
+        handles.append(Line2D([], [], color="black", linestyle=style, label=f"γ = {gamma} (g, h)"))
+    figure.legend(handles=handles, loc="outside lower center", ncols=7, frameon=False)
+    return figure
+
+
+def main(arguments: list[str] | None = None) -> list[Curve]:
+    parser = argparse.ArgumentParser(description="Measure the theory's rates.")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the figure's folder")
+    parser.add_argument("--shrunk", action="store_true", help="two points a curve, in seconds")
+    options = parser.parse_args(arguments)
+    size = SHRUNK if options.shrunk else FULL
+    with jax.enable_x64(True):
+        curves = [*measure_rates(size), *measure_last_iterate(size)]
+    print(tables(curves))
+    options.out.mkdir(parents=True, exist_ok=True)
+    figure = draw(curves)
+    figure.savefig(options.out / "rates.png", dpi=110)
+    figure.savefig(options.out / "rates.pdf", metadata={"CreationDate": None})
+    return curves
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,177 @@
+"""What the audit measures of one epoch. Nothing here knows the assumed constants but δ and m."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from rrmd_jax import trees
+from rrmd_jax.finite_sum import FiniteSum
+from rrmd_jax.kernels import vectors
+from rrmd_jax.solver import Solver, State
+from rrmd_jax.stationarity import measure
+from rrmd_jax.theory.blocks import block_dots, extremes, flatten, gamma, inner, normal_like
+from rrmd_jax.theory.estimates import batch_gradient, relative_curvature
+
+_POWER_STEPS = 24
+# How many roundings a computed number is taken to be off by.
+_ULPS = 64
+
+
+class Region(NamedTuple):
+    """The dual ball X_k, in which ‖v‖²_μ = Σ_j ‖v_j‖²/μ_j is the theory's norm."""
+
+    radius: Array  # δ/2
+    least: Array  # μ_j
+    condition: Array  # κ(X_k)
+    eps: Array  # The precision of the loss, which may have been fixed at single.
+    blur: Array  # The ‖·‖_μ by which rounding may have moved a dual point of this epoch.
+    size: Array  # Σ_j L_j ‖x_j‖², the scale of terms that may cancel in a loss with L = 1.
+
+
+class Trials(NamedTuple):
+    """Epochs from one point, with one entry for each order of the rows."""
+
+    objective: Array  # f(x_k+1)
+    deviation: Array  # Σ_i ‖∇f_πi(x_k) − ∇f_πi(y_k,i)‖²_μ
+    radius: Array  # The greatest dual distance from x_k.
+    gradient: Array  # The greatest ‖∇f_πi‖, at x_k or y_k,i.
+    smoothness: Array  # The L that the changes of gradient call for.
+
+
+class Survey(NamedTuple):
+    """The start of an epoch, and the move to its end."""
+
+    objective: Array  # f(x_k)
+    stationarity: Array  # 𝒢(x_k)
+    gradient_norm: Array  # ‖∇f(x_k)‖
+    weighted_gradient: Array  # ‖∇f(x_k)‖²_μ
+    divergence: Array  # D_h(x_k, x_k+1)
+    distance: Array  # ρ_h(x_k, x_k+1)
+    smoothness: Array  # The L that the Hessians at x_k, and the change of f, call for.
+    convexity: Array  # μ(X_k)
+    condition: Array  # κ(X_k)
+    gamma: Array  # Γ(X_k)
+    blur: Array
+    noise: Array  # How much rounding may have changed f.
+
+
+@jax.jit
+def region_of(f: FiniteSum, solver: Solver, state: State, delta: ArrayLike, n: ArrayLike) -> Region:
+    kernel, radius = solver.kernel, jnp.asarray(delta) / 2
+    least, greatest = map(flatten, extremes(kernel, state.dual, radius))
+    primal, dual = (flatten(block_dots(kernel, v, v)) for v in (state.params, state.dual))
+    scale = jnp.sqrt(jnp.sum((dual + greatest * (greatest * primal)) / least))
+    eps = jnp.asarray(jnp.finfo(jax.eval_shape(f.value, state.params).dtype).eps, scale.dtype)
+    blur = (n * jnp.finfo(scale.dtype).eps + _ULPS * eps) * scale
+    return Region(radius, least, jnp.max(greatest / least), eps, blur, jnp.sum(greatest * primal))
+
+
+@jax.jit
+def try_orders(
+    f: FiniteSum,
+    solver: Solver,
+    state: State,
+    step: ArrayLike,
+    orders: Int[Array, "trials rows"],
+    region: Region,
+) -> tuple[State, Trials]:
+    """Run the solver's own epoch once for each order. The state is that after the first."""
+    norm = vectors.block_norms
+
+    def weighted(vector: PyTree) -> Array:
+        return jnp.sqrt(_weighted_square(solver, region, vector))
+
+    def observe(now: State, rows: Array) -> tuple[Array, ...]:
+        first, later = (batch_gradient(f, s.params, rows) for s in (state, now))
+        change, moved = (
+            weighted(vectors.subtract(later, first)),
+            vectors.subtract(now.dual, state.dual),
+        )
+        # Dual Lipschitz continuity says that change ≤ L √κ(X_k) ‖moved‖_μ, for any blocks.
+        reach = jnp.sqrt(region.condition) * (weighted(moved) + region.blur)
+        excess = change - _ULPS * region.eps * weighted(first)
+        usable = (norm(moved) <= region.radius) & (reach > 0)
+        slope = jnp.where(usable, excess / reach, 0)
+        return change**2, norm(moved), jnp.maximum(norm(first), norm(later)), slope
+
+    def trial(rows: Array) -> tuple[State, Trials]:
+        end, (squares, radii, gradients, slopes) = solver._epoch(
+            f, state, step, rows, observe=observe
+        )
+        radius = jnp.maximum(radii.max(), norm(vectors.subtract(end.dual, state.dual)))
+        return end, Trials(
+            f.value(end.params), squares.sum(), radius, gradients.max(), slopes.max()
+        )
+
+    def keep_first(kept: State, numbered: tuple[Array, Array]) -> tuple[State, Trials]:
+        end, measured = trial(numbered[1])
+        return lax.cond(numbered[0] == 0, lambda: end, lambda: kept), measured
+
+    return lax.scan(keep_first, state, (jnp.arange(len(orders)), orders))
+
+
+@jax.jit
+def survey(
+    f: FiniteSum,
+    solver: Solver,
+    state: State,
+    end: State,
+    length: ArrayLike,
+    batches: Int[Array, "n b"],
+    region: Region,
+    blocks: ArrayLike,
+    after: ArrayLike,
+) -> Survey:
+    """Measure an epoch of length s = nα, which led from `state` to `end`, where f is `after`."""
+    kernel, x = solver.kernel, state.params
+    value, grad = f.value(x), f.grad(x)
+    moved = vectors.subtract(end.dual, state.dual)
+    velocity = trees.scale(1 / jnp.asarray(length), moved)
+
+    # `measure` keeps its digits for close points: here 𝒢, D(x_k, x_k+1)/s² and D(x_k+1, x_k)/s².
+    duals = _stack(state.dual, state.dual, end.dual)
+    slopes = _stack(grad, trees.scale(-1.0, velocity), velocity)
+    gaps = jax.vmap(measure, (None, 0, 0, None))(kernel, duals, slopes, length)
+    forward, backward = gaps[1:] * jnp.square(length)
+
+    probe = normal_like(jax.random.fold_in(jax.random.key(0), state.epoch), state.dual)
+
+    def component(rows: Array) -> tuple[Array, Array]:
+        def step(probe: PyTree, _: None) -> tuple[PyTree, Array]:
+            return relative_curvature(f, kernel, rows, state.dual, probe)[::-1]
+
+        loss = f._total(x, f._take(rows), None) / len(rows)
+        return lax.scan(step, probe, length=_POWER_STEPS)[1].max(), jnp.abs(loss)
+
+    curved, largest = map(jnp.max, lax.map(component, batches))
+    square = _weighted_square(solver, region, grad)
+    terms = largest + jnp.abs(after) + curved * region.size
+    noise = _ULPS * region.eps * terms + jnp.sqrt(square) * region.blur
+    # Relative smoothness says that |f(y) − f(x) − ⟨∇f(x), y − x⟩| ≤ L·D(y, x).
+    bend = jnp.abs(after - value - inner(grad, vectors.subtract(end.params, x))) - noise
+    room = backward + region.blur**2
+    return Survey(
+        objective=value,
+        stationarity=gaps[0],
+        gradient_norm=vectors.block_norms(grad),
+        weighted_gradient=square,
+        divergence=forward,
+        distance=vectors.block_norms(moved),
+        smoothness=jnp.maximum(curved, jnp.where(room > 0, bend / room, 0)),
+        convexity=region.least.min(),
+        condition=region.condition,
+        gamma=gamma(region.least, blocks),
+        blur=region.blur,
+        noise=noise,
+    )
+
+
+def _weighted_square(solver: Solver, region: Region, vector: PyTree) -> Float[Array, ""]:
+    return jnp.sum(flatten(block_dots(solver.kernel, vector, vector)) / region.least)
+
+
+def _stack(*points: PyTree) -> PyTree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *points)
