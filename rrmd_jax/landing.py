@@ -5,11 +5,12 @@ lands on 0. The dual point remembers the target, so the next step makes up for a
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from rrmd_jax.kernels import Blocks, Kernel
 
@@ -39,38 +40,59 @@ def saturate(tree: PyTree) -> PyTree:
     return jax.tree.map(clip, tree)
 
 
+def anywhere(flags: PyTree) -> Bool[Array, ""]:
+    """Whether any entry of any leaf is true."""
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(flags)))
+
+
 def _inside(kernel: Kernel, x: PyTree, target: PyTree, incoming: PyTree) -> PyTree:
     if isinstance(kernel, Blocks):
-        return kernel._map(lambda h: functools.partial(_inside, h), x, target, incoming)
+        return kernel._map(lambda part: functools.partial(_inside, part), x, target, incoming)
 
     def aim(point: PyTree) -> PyTree:
         return jax.tree.map(_short_of, x, saturate(kernel._cast(point, x)), incoming)
 
-    if kernel._boxlike:
+    # Updates that are coarser than the parameters can miss even a simplex's sum.
+    if kernel._boxlike and _eps(incoming) <= _eps(x):
         return aim(target)
+    return _back_off(kernel, x, target, aim, limit=1 / _eps(incoming))
 
-    # Rounding each entry can cross a slanted or curved boundary. Back off by a growing share
-    # towards the kernel's centre, which has room to spare, and at the same time towards x, so that
-    # the last resort is not to move.
+
+def _back_off(
+    kernel: Kernel, x: PyTree, target: PyTree, aim: Callable[[PyTree], PyTree], limit: float
+) -> PyTree:
+    """`aim(target)`, but more modest in each block where rounding crosses a slanted boundary.
+
+    A block's caution starts at 0 and grows with each miss. While small, it mixes in the kernel's
+    centre, which has room to spare. Once large, it shortens the move, at last to nothing.
+    """
     centre = kernel.inverse(optax.tree.zeros_like(target))
 
-    def mix(share: Array, x: Array, target: Array, centre: Array) -> Array:
+    def mix(caution: Array, x: Array, target: Array, centre: Array) -> Array:
         centre = jnp.where(jnp.abs(centre) < jnp.finfo(centre.dtype).max, centre, target)
-        point = share * x + (1 - share) * (share * centre + (1 - share) * target)
-        return point.astype(target.dtype)
+        reach = jnp.where(caution > limit, 0, 1 / (1 + caution))
+        inward = caution * reach**3
+        return (1 - reach) * x.astype(target.dtype) + (reach - inward) * target + inward * centre
 
-    def outside(carry: tuple[Float[Array, ""], PyTree]) -> Bool[Array, ""]:
-        share, updates = carry
+    def missed(inside: Array, u: Array, caution: Array) -> Array:
+        inside = inside if inside.ndim == u.ndim else inside.all()
+        return ~inside & jnp.isfinite(u) & (caution <= limit)
+
+    def attempt(carry: tuple[PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
+        caution, _, _ = carry
+        updates = aim(jax.tree.map(mix, caution, x, target, centre))
         landed = jax.tree.map(lambda x, u: _round(x + u, x.dtype), x, updates)
-        finite = jnp.stack([jnp.isfinite(u).all() for u in jax.tree.leaves(updates)]).all()
-        return finite & (share <= 1) & ~kernel.contains(landed)
+        misses = kernel._spread(jax.tree.map(missed, kernel._inside(landed), updates, caution))
+        # Not doubled: half of a move would be rounded just as the whole was.
+        raised = jax.tree.map(lambda c, miss: jnp.where(miss, 3 * c + _eps(x), c), caution, misses)
+        return raised, misses, updates
 
-    def back_off(carry: tuple[Float[Array, ""], PyTree]) -> tuple[Float[Array, ""], PyTree]:
-        share, _ = carry
-        return 2 * share, aim(jax.tree.map(lambda *leaves: mix(share, *leaves), x, target, centre))
-
-    eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x))
-    return jax.lax.while_loop(outside, back_off, (jnp.asarray(eps, float), aim(target)))[1]
+    start = (
+        jax.tree.map(lambda t: jnp.zeros_like(t.real), target),
+        jax.tree.map(lambda t: jnp.ones_like(t, bool), target),
+        incoming,
+    )
+    return jax.lax.while_loop(lambda carry: anywhere(carry[1]), attempt, start)[2]
 
 
 def _short_of(x: Array, target: Array, incoming: Array) -> Array:
@@ -85,6 +107,10 @@ def _short_of(x: Array, target: Array, incoming: Array) -> Array:
     # One that is not finite stays so, as under any other optimiser.
     keep = (_round(x + incoming, x.dtype) == target) | ~jnp.isfinite(incoming)
     return jnp.where(keep, incoming, u)
+
+
+def _eps(tree: PyTree) -> float:
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
 
 
 def _round(x: Array, dtype: jnp.dtype) -> Array:

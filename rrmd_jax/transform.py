@@ -1,17 +1,16 @@
 """The mirror step as an optax transformation."""
 
-import math
-import numbers
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from rrmd_jax.kernels import Kernel
-from rrmd_jax.landing import land, saturate
+from rrmd_jax import checks, trees
+from rrmd_jax.kernels import Kernel, vectors
+from rrmd_jax.landing import anywhere, land, saturate
 
 
 class MirrorStepState(NamedTuple):
@@ -33,6 +32,9 @@ def mirror_step(kernel: Kernel) -> optax.GradientTransformationExtraArgs:
     back, and bfloat16 parameters add up steps that are too small for them. Parameters that change
     between two updates by other means are taken as they are found.
 
+    On a simplex, an optimiser that rescales each coordinate (Adam, RMSProp) needs a loss written
+    in `w / w.sum()`. Otherwise it stalls wherever all the gradient's entries have one sign.
+
     Args:
         kernel: The geometry h. `kernels.Blocks` gives each part of a model its own.
 
@@ -42,19 +44,26 @@ def mirror_step(kernel: Kernel) -> optax.GradientTransformationExtraArgs:
     Example:
         >>> import jax.numpy as jnp, optax
         >>> import rrmd_jax as rr
-        >>> tx = optax.chain(optax.adam(0.1), rr.mirror_step(rr.kernels.Simplex()))
+        >>> tx = optax.chain(optax.adam(0.1), rr.mirror_step(rr.kernels.FermiDirac()))
         >>> x = jnp.array([0.5, 0.5])
         >>> updates, state = tx.update(jnp.array([-3.0, 2.0]), tx.init(x), x)
         >>> print("{:.4f} {:.4f}".format(*optax.apply_updates(x, updates)))
-        0.5498 0.4502
+        0.5250 0.4750
     """
     _check_kernel(kernel)
 
     def init(params: PyTree) -> MirrorStepState:
         if not jax.tree.leaves(params):  # `tree_map_params` and `masked` pass such trees.
             return MirrorStepState(params, params)
+        _check_floats(params)
         kernel._check(params, "params")
-        return MirrorStepState(_copy(kernel.mirror(_widen(params))), _copy(params))
+        dual = kernel.mirror(params)
+        if not checks.is_traced(dual) and not trees.all_finite(dual):
+            raise ValueError(
+                f"params is too large for the {type(kernel).__name__} kernel: its mirror map "
+                "overflows. Rescale the parameters, or choose a kernel that grows more slowly."
+            )
+        return MirrorStepState(_copy(dual), _copy(params))
 
     def update(
         updates: PyTree, state: MirrorStepState, params: PyTree = None, **extra_args: Any
@@ -100,8 +109,10 @@ def mirror_descent(
         and Kernel Conditioning", arXiv:2603.16042.
     """
     step = mirror_step(kernel)
-    _check_range("learning_rate", learning_rate, below=math.inf)
-    _check_range("momentum", momentum, below=1)
+    if not callable(learning_rate):
+        checks.number("learning_rate", learning_rate, zero=True)
+    if momentum is not None:
+        checks.number("momentum", momentum, zero=True, below=1)
     velocity = optax.chain(
         optax.scale_by_learning_rate(learning_rate),
         optax.identity() if momentum is None else optax.trace(momentum),
@@ -140,12 +151,13 @@ def _update(
         )
     # Equinox users pass the whole model, whose other leaves were `None` at `init`.
     params = _map_arrays(lambda _, x: jnp.asarray(x), state.dual, params)
+    _check_shapes("params", params, state.dual)
     incoming = jax.tree.map(lambda u, x, g: _narrow(u, x if g is None else g), move, params, like)
     updates, state = _step(kernel, move, incoming, state, params)
     return _map_arrays(lambda _, u: u, like, updates), state
 
 
-@eqx.filter_jit
+@jax.jit
 def _step(
     kernel: Kernel, move: PyTree, incoming: PyTree, state: MirrorStepState, params: PyTree
 ) -> tuple[PyTree, MirrorStepState]:
@@ -163,28 +175,18 @@ def _follow_edits(kernel: Kernel, state: MirrorStepState, params: PyTree) -> PyT
 
     def remap() -> PyTree:
         # A projection leaves points on the boundary, where the mirror map is infinite.
-        wide = _widen(params)
-        fresh = optax.tree.cast_like(kernel.mirror(kernel._cast(wide, wide)), state.dual)
+        fresh = optax.tree.cast_like(kernel.mirror(kernel._interior(vectors.widen(params))), state.dual)
         return jax.tree.map(jnp.where, kernel._spread(edited), fresh, state.dual)
 
-    any_edited = jnp.stack([leaf.any() for leaf in jax.tree.leaves(edited)]).any()
-    return jax.lax.cond(any_edited, remap, lambda: state.dual)
+    return jax.lax.cond(anywhere(edited), remap, lambda: state.dual)
 
 
 def _fill(updates: PyTree, dual: PyTree) -> PyTree:
     """The updates in the dual point's dtypes, with zeros for a parameter that has none."""
-
-    def fill(path: jax.tree_util.KeyPath, p: Array, u: ArrayLike | None) -> Array:
-        if u is None:
-            return jnp.zeros_like(p)
-        if jnp.shape(u) != p.shape:
-            raise ValueError(
-                f"updates{jax.tree_util.keystr(path)} has shape {jnp.shape(u)}, but `init` saw a "
-                f"parameter of shape {p.shape}. Call `init` again after resizing a parameter."
-            )
-        return _narrow(jnp.asarray(u), p)
-
-    return jax.tree.map_with_path(fill, dual, updates)
+    _check_shapes("updates", updates, dual)
+    return jax.tree.map(
+        lambda p, u: jnp.zeros_like(p) if u is None else _narrow(jnp.asarray(u), p), dual, updates
+    )
 
 
 def _map_arrays(function: Any, tree: PyTree, other: PyTree) -> PyTree:
@@ -202,12 +204,6 @@ def _narrow(u: Array, like: ArrayLike) -> Array:
     return jnp.where(jnp.isfinite(u), saturate(cast), cast)
 
 
-def _widen(tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda x: jnp.asarray(x, jnp.promote_types(jnp.result_type(x), jnp.float32)), tree
-    )
-
-
 def _copy(tree: PyTree) -> PyTree:
     """Fresh buffers, so that they can be donated, and no weak types, so that jit compiles once."""
     return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x), copy=True), tree)
@@ -216,12 +212,27 @@ def _copy(tree: PyTree) -> PyTree:
 def _check_kernel(kernel: object) -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(
-            f"kernel must be an instance such as `kernels.Shannon()`, not {kernel!r}. For a pytree "
-            "of kernels, use `kernels.Blocks`."
+            f"kernel must be a kernel, such as rr.kernels.Shannon(); got {kernel!r}. For a pytree "
+            "of kernels, use rr.kernels.Blocks."
         )
 
 
-def _check_range(name: str, value: object, *, below: float) -> None:
-    """Check a plain number. Schedules and arrays, which `inject_hyperparams` traces, pass."""
-    if isinstance(value, numbers.Real) and not 0 <= float(value) < below:
-        raise ValueError(f"{name} must lie in [0, {below}), not {value}.")
+def _check_floats(params: PyTree) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        kind = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
+        if not jnp.issubdtype(kind, jnp.inexact):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} must be a floating-point array, got {leaf!r}. "
+                "Convert it, or leave it out with `optax.masked` or `equinox.filter`."
+            )
+
+
+def _check_shapes(name: str, tree: PyTree, dual: PyTree) -> None:
+    def check(path: jax.tree_util.KeyPath, p: Array, leaf: ArrayLike | None) -> None:
+        if leaf is not None and np.shape(leaf) != p.shape:
+            raise ValueError(
+                f"{name}{jax.tree_util.keystr(path)} has shape {np.shape(leaf)}, but `init` saw a "
+                f"parameter of shape {p.shape}. Call `init` again after resizing a parameter."
+            )
+
+    jax.tree.map_with_path(check, dual, tree)
