@@ -1,21 +1,30 @@
 """Kernels: the convex functions h that set the geometry of a mirror step."""
 
+from rrmd_jax.kernels.affine import Affine
 from rrmd_jax.kernels.base import Kernel
+from rrmd_jax.kernels.blocks import Blocks
 from rrmd_jax.kernels.burg import Burg
 from rrmd_jax.kernels.cosh import Cosh
 from rrmd_jax.kernels.euclidean import Euclidean
 from rrmd_jax.kernels.fermi_dirac import FermiDirac
 from rrmd_jax.kernels.power import Power
+from rrmd_jax.kernels.scaled import Scaled
 from rrmd_jax.kernels.shannon import Shannon
-from rrmd_jax.kernels.simplex import Simplex
+from rrmd_jax.kernels.simplex import BurgSimplex, Simplex
+from rrmd_jax.kernels.von_neumann import VonNeumann
 
 __all__ = [
+    "Affine",
+    "Blocks",
     "Burg",
+    "BurgSimplex",
     "Cosh",
     "Euclidean",
     "FermiDirac",
     "Kernel",
     "Power",
+    "Scaled",
     "Shannon",
     "Simplex",
+    "VonNeumann",
 ]

@@ -7,7 +7,7 @@ all of x is one.
 """
 
 import abc
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -18,6 +18,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from rrmd_jax import checks
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels import vectors
+
+# What a block spans: these axes of one leaf (none for a coordinate), all of x, or neither.
+Layout = tuple[int, ...] | Literal["whole"] | None
 
 
 class Kernel(eqx.Module):
@@ -99,6 +102,26 @@ class Kernel(eqx.Module):
         """Whether a point that lies, entry by entry, between two interior points is interior."""
         return True
 
+    @property
+    def _blocks(self) -> Layout:
+        return None
+
+    @property
+    def _radial(self) -> bool:
+        """Whether h depends on nothing but the norm of each block."""
+        return False
+
+    @property
+    def _uniform(self) -> bool:
+        """Whether the Hessian is one multiple of the identity, so that any blocks will do."""
+        return False
+
+    @property
+    def _restricted(self) -> bool:
+        """Whether x obeys a linear equation, which leaves its dual point a free direction."""
+        children = jax.tree.leaves(self, lambda node: isinstance(node, Kernel) and node is not self)
+        return any(isinstance(child, Kernel) and child._restricted for child in children)
+
     def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         """∇h(x) − ∇h(y)."""
         return vectors.subtract(self._mirror(x), self._mirror(y))
@@ -127,6 +150,10 @@ class Kernel(eqx.Module):
 
     def _kink(self, p: PyTree) -> PyTree:
         """The dual value at which each entry of x changes sign: ∓∞ if it is always ≷ 0."""
+        return self._dual_of(jax.tree.map(lambda q: jnp.zeros_like(q.real), p))
+
+    def _dual_of(self, x: PyTree) -> PyTree:
+        """The mirror map of a separable kernel, continued by ∓∞ below and above the domain."""
         raise ValueError(
             f"l1 has no exact proximal step under {type(self).__name__}. "
             "Drop l1, or use a kernel such as Euclidean, Power or Burg."
@@ -166,15 +193,17 @@ class Kernel(eqx.Module):
         points, forms = jax.vmap(sample)(jnp.asarray([0, *nodes, 1], step.dtype))
         x, y = (jax.tree.map(lambda leaf, i=i: leaf[i], points) for i in (0, -1))
 
-        def choose(form: Array, far: Array) -> Array:
+        apart = jax.tree.map(jnp.logical_and, self._apart(x, y), self._apart(p, moved(1)))
+
+        def choose(form: Array, far: Array, apart: Array) -> Array:
             close = jnp.tensordot(
                 vectors.cast(weights * (1 - nodes), form), form[1:-1], 1, precision="highest"
             )
-            steady = (jnp.max(form, 0) <= 1.5 * jnp.min(form, 0)) | (far == 0)
+            steady = (jnp.max(form, 0) <= 1.5 * jnp.min(form, 0)) & ~apart | (far == 0)
             divisor = jnp.where(steady, 1, vectors.cast(step, far))
             return jnp.where(steady, jnp.maximum(close, 0), far / divisor**2)
 
-        return jax.tree.map(choose, forms, self._divergence(x, y, vectors.subtract(x, y)))
+        return jax.tree.map(choose, forms, self._divergence(x, y, vectors.subtract(x, y)), apart)
 
     def _check_leaf(self, leaf: Array, label: str) -> None:
         """Raise if the shape or dtype of a leaf does not suit this kernel."""
@@ -190,6 +219,16 @@ class Kernel(eqx.Module):
             self._check_leaf(leaf, name + jax.tree_util.keystr(path))
 
     # Built on the hooks, for the library's own use.
+
+    def _apart(self, x: PyTree, y: PyTree) -> PyTree:
+        """Whether each block of x − y is large enough to have lost at most a digit."""
+        excess = jax.tree.map(lambda a, b: 10 * jnp.abs(a - b) - jnp.abs(a), x, y)
+        return jax.tree.map(lambda total: total > 0, self._sum_blocks(excess))
+
+    def _box(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The least and greatest value, perhaps infinite, that `_interior` leaves each entry."""
+        lowest = jax.tree.map(lambda leaf: jnp.full_like(leaf.real, -jnp.inf), x)
+        return self._interior(lowest), self._interior(jax.tree.map(jnp.negative, lowest))
 
     def _spread(self, flags: PyTree) -> PyTree:
         """Spread boolean flags, shaped like x, to every coordinate that shares a block with one."""
@@ -255,6 +294,13 @@ def check_axis(kernel: Kernel, axis: int, leaf: Array, label: str) -> None:
             f"{type(kernel).__name__} works along axis {axis}, but {label} has shape "
             f"{leaf.shape}. Choose another axis, or give this leaf its own kernel with Blocks."
         )
+
+
+def as_kernel(kernel: Any) -> Kernel:
+    """`kernel`, once it has been seen to be one."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be an instance such as Shannon(), got {kernel!r}.")
+    return kernel
 
 
 def as_axis(axis: Any) -> int:

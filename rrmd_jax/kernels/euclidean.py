@@ -19,6 +19,14 @@ class Euclidean(Separable):
         2.0
     """
 
+    @property
+    def _radial(self) -> bool:
+        return True
+
+    @property
+    def _uniform(self) -> bool:
+        return True
+
     def _leaf_value(self, x: Array) -> Array:
         return dot(x, x) / 2
 

@@ -7,21 +7,21 @@ from rrmd_jax.kernels.vectors import cast
 
 
 def shrink(p: Array, kink: ArrayLike, threshold: ArrayLike) -> Array:
-    """Move p towards `kink` by at most `threshold`. For complex p the kink is 0."""
-    threshold = cast(threshold, p)
+    """Move p towards `kink` by at most `threshold`."""
+    kink, threshold = cast(kink, p), cast(threshold, p)
     if jnp.iscomplexobj(p):
-        stays = (jnp.abs(p) <= threshold) & (threshold > 0)
-        return jnp.where(stays, 0, p - threshold * _phase(p))
-    return jnp.clip(cast(kink, p), p - threshold, p + threshold)
+        stays = (jnp.abs(p - kink) <= threshold) & (threshold > 0)
+        return jnp.where(stays, kink, p - threshold * _phase(p - kink))
+    return jnp.clip(kink, p - threshold, p + threshold)
 
 
 def direction(p: Array, kink: ArrayLike, grad: Array, step: ArrayLike, l1: ArrayLike) -> Array:
     """(shrink(p − step·grad, kink, step·l1) − p)/step, without that subtraction."""
-    step, l1 = cast(step, p), cast(l1, p)
+    kink, step, l1 = cast(kink, p), cast(step, p), cast(l1, p)
     if jnp.iscomplexobj(p):
-        target = p - step * grad
-        return jnp.where(jnp.abs(target) < step * l1, -p / step, -grad - l1 * _phase(target))
-    kink = cast(kink, p)
+        target = p - kink - step * grad
+        stays = jnp.abs(target) < step * l1
+        return jnp.where(stays, (kink - p) / step, -grad - l1 * _phase(target))
     reachable = jnp.isfinite(kink)
     to_kink = jnp.where(reachable, (jnp.where(reachable, kink, 0) - p) / step, kink)
     return jnp.clip(to_kink, -grad - l1, -grad + l1)

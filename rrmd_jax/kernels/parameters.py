@@ -36,6 +36,11 @@ def fit(parameter: ArrayLike, leaf: Array, name: str) -> Array:
         ) from error
 
 
+def spread(parameter: PyTree, x: PyTree, name: str) -> PyTree:
+    """`parameter` as a real tree shaped like x."""
+    return jax.tree.map(lambda leaf, part: fit(part, leaf, name), x, match(parameter, x, name))
+
+
 def as_parameter(value: Any) -> Any:
     """Turn Python integers into floats, so that kernels stack and differentiate alike."""
     return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, value)
@@ -51,3 +56,12 @@ def require(value: PyTree, holds: Callable[[np.ndarray], Any], name: str, rule: 
             raise TypeError(f"{name} must be a real number, got {leaf!r}.")
         if not np.all(np.isfinite(entries) & holds(entries)):
             raise ValueError(f"{name} must be {rule}, got {leaf}.")
+
+
+def as_matrices(value: Any) -> Any:
+    """Turn nested lists of numbers into arrays, and leave a pytree of arrays as it is."""
+
+    def is_table(node: Any) -> bool:
+        return isinstance(node, list | tuple) and not any(map(np.ndim, jax.tree.leaves(node)))
+
+    return jax.tree.map(lambda m: np.array(m) if is_table(m) else m, value, is_leaf=is_table)

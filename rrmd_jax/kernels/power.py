@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from rrmd_jax import checks
 from rrmd_jax.kernels import parameters, special, vectors
-from rrmd_jax.kernels.base import Kernel, as_axis, check_axis
+from rrmd_jax.kernels.base import Kernel, Layout, as_axis, check_axis
 
 
 class Power(Kernel):
@@ -43,6 +43,14 @@ class Power(Kernel):
         if self.axis is not None:
             check_axis(self, self.axis, leaf, label)
 
+    @property
+    def _blocks(self) -> Layout:
+        return "whole" if self.axis is None else (self.axis,)
+
+    @property
+    def _radial(self) -> bool:
+        return True
+
     def _sum_blocks(self, tree: PyTree) -> PyTree:
         return vectors.block_sums(tree, self.axis)
 
@@ -71,7 +79,7 @@ class Power(Kernel):
         factors = jax.tree.map(lambda n: _contraction(n, vectors.cast(self.r, n)), self._norms(p))
         return vectors.map_blocks(jnp.multiply, factors, p)
 
-    def _radial(self, x: PyTree, y: PyTree, difference: PyTree) -> tuple[PyTree, PyTree, PyTree]:
+    def _lengths(self, x: PyTree, y: PyTree, difference: PyTree) -> tuple[PyTree, PyTree, PyTree]:
         """‖x‖, ‖y‖ and ‖x‖ − ‖y‖, the last without cancellation."""
         a, b = self._norms(x), self._norms(y)
         sums = jax.tree.map(lambda s, t: jnp.where(s + t == 0, 1, s + t), a, b)
@@ -93,7 +101,7 @@ class Power(Kernel):
             return jnp.where(radial < 0, 0, radial) + (1 + grown_b) * square / 2
 
         squares = self._dots(difference, difference)
-        return jax.tree.map(block, *self._radial(x, y, difference), squares)
+        return jax.tree.map(block, *self._lengths(x, y, difference), squares)
 
     def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         def change(a: Array, b: Array, rise: Array) -> Array:
@@ -102,7 +110,7 @@ class Power(Kernel):
             close = self._growth(b) * jnp.expm1(r * log)
             return jnp.where(near, close, self._growth(a) - self._growth(b))
 
-        a, b, rise = self._radial(x, y, difference)
+        a, b, rise = self._lengths(x, y, difference)
         means = jax.tree.map(lambda s, t: 1 + (self._growth(s) + self._growth(t)) / 2, a, b)
         middle = jax.tree.map(lambda s, t: (s + t) / 2, x, y)
         along = vectors.map_blocks(jnp.multiply, jax.tree.map(change, a, b, rise), middle)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from rrmd_jax.kernels import parameters, vectors
-from rrmd_jax.kernels.base import Kernel
+from rrmd_jax.kernels.base import Kernel, Layout
 
 
 class Separable(Kernel):
@@ -82,6 +82,10 @@ class Separable(Kernel):
     def _interior(self, x: PyTree) -> PyTree:
         return self._map(type(self)._leaf_interior, x)
 
+    @property
+    def _blocks(self) -> Layout:
+        return ()
+
     def _sum_blocks(self, tree: PyTree) -> PyTree:
         return tree
 
@@ -97,12 +101,7 @@ class Separable(Kernel):
         found = self._map(candidates, p, jax.tree.broadcast(radius, p))
         return jax.tree.map(lambda c: c.min(0), found), jax.tree.map(lambda c: c.max(0), found)
 
-    def _kink(self, p: PyTree) -> PyTree:
-        return self._dual_of(jax.tree.map(lambda q: jnp.zeros_like(q.real), p))
-
     def _dual_of(self, x: PyTree) -> PyTree:
-        """The mirror map, continued by −∞ below the domain and by +∞ above it."""
-
         def extended(kernel: Self, leaf: Array) -> Array:
             inside, nearest = kernel._leaf_inside(leaf), kernel._leaf_interior(leaf)
             beyond = jnp.where(leaf > nearest, jnp.inf, -jnp.inf)

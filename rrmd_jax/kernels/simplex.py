@@ -1,12 +1,15 @@
 """Kernels on the probability simplex."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from rrmd_jax.kernels import special, vectors
-from rrmd_jax.kernels.base import Kernel, as_axis, check_axis
+from rrmd_jax.kernels.base import Kernel, Layout, as_axis, check_axis
+from rrmd_jax.kernels.burg import Burg
 from rrmd_jax.kernels.shannon import Shannon
 
 
@@ -17,6 +20,14 @@ class OnSimplex(Kernel):
     """
 
     axis: int = eqx.field(default=-1, static=True, converter=as_axis)
+
+    @property
+    def _blocks(self) -> Layout:
+        return (self.axis,)
+
+    @property
+    def _restricted(self) -> bool:
+        return True
 
     def _unrestricted(self) -> Kernel:
         return Shannon()
@@ -66,6 +77,9 @@ class OnSimplex(Kernel):
         # Left alone, the free constant would drift until it had taken all the digits.
         return jax.tree.map(self._centre, super()._advance(p, update))
 
+    def _kink(self, p: PyTree) -> PyTree:
+        return self._unrestricted()._kink(p)
+
     # ‖x‖₁ is 1 all over the simplex, so an ℓ1 term moves nothing.
 
     def _shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
@@ -98,6 +112,76 @@ class Simplex(OnSimplex):
             return special.softmax_remainder(q, v, vectors.cast(step, q), self.axis)
 
         return jax.tree.map(leaf, p, direction)
+
+
+class BurgSimplex(OnSimplex):
+    """The logarithmic barrier on the simplex, which suits portfolios, mixtures and designs.
+
+    h(x) = −Σ log x for x > 0 with Σ x = 1. The inverse map is x = 1/(λ − p), with the λ that
+    makes the sum 1. It has no κ_δ.
+
+    Args:
+        axis: The axis along which each leaf sums to 1.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from rrmd_jax.kernels import BurgSimplex
+        >>> print(BurgSimplex().inverse(jnp.array([0.0, 3.75])).round(3))
+        [0.2 0.8]
+    """
+
+    def _unrestricted(self) -> Kernel:
+        return Burg(0.0)
+
+    def _inverse(self, p: PyTree) -> PyTree:
+        return self._interior(jax.tree.map(lambda q: _reciprocals(self._centre(q), self.axis), p))
+
+    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+        def leaf(q: Array, v: Array) -> Array:
+            s = vectors.cast(step, q)
+            x = self._inverse(q)
+            v = v - jnp.take_along_axis(v, jnp.argmax(x, self.axis, keepdims=True), self.axis)
+            y = self._inverse(self._centre(q) + s * v)
+            # y − x is exactly s·xy(v − c), for the c that makes it add up to 0.
+            relative = -x * _deviation(v, x * y, self.axis)
+            return special.log_remainder(x, y, relative, s)
+
+        return self._sum_blocks(jax.tree.map(leaf, p, direction))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _reciprocals(p: Array, axis: int) -> Array:
+    """1/(λ − p) with sum 1, for p whose greatest entry is 0."""
+    total = functools.partial(jnp.sum, axis=axis, keepdims=True)
+    size, tolerance = p.shape[axis], float(jnp.finfo(p.dtype).eps) ** 0.5 / 2
+
+    # The reciprocal of the sum is concave in λ and nearly straight. So Newton's method climbs to
+    # the root from any lower bound without passing it, and at worst doubles λ each time.
+    def climb(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, _ = state
+        x = 1 / (level - p)
+        mass = total(x)
+        return level + mass * (mass - 1) / total(x * x), level
+
+    def moving(state: tuple[Array, Array]) -> Array:
+        level, previous = state
+        return jnp.any(level - previous > tolerance * level)
+
+    start = jnp.maximum(1, size + total(p) / size)
+    x = 1 / (jax.lax.while_loop(moving, climb, (start, jnp.zeros_like(start)))[0] - p)
+    return x / total(x)
+
+
+@_reciprocals.defjvp
+def _reciprocals_jvp(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    x = _reciprocals(primals[0], axis)
+    return x, x * x * _deviation(tangents[0], x * x, axis)
+
+
+def _deviation(v: Array, weights: Array, axis: int) -> Array:
+    """v less its weighted mean, which is measured from the heaviest entry so as not to cancel."""
+    v = v - jnp.take_along_axis(v, jnp.argmax(weights, axis, keepdims=True), axis)
+    return v - jnp.sum(weights / jnp.sum(weights, axis, keepdims=True) * v, axis, keepdims=True)
 
 
 def sum_tolerance(x: Array) -> float:

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+Axes = int | tuple[int, ...] | None
+
 
 def as_inexact(x: PyTree) -> PyTree:
     """Make every leaf a floating or complex array, keeping its precision."""
@@ -51,7 +53,7 @@ def subtract(x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(jnp.subtract, x, y)
 
 
-def block_sums(tree: PyTree, axis: int | None) -> PyTree:
+def block_sums(tree: PyTree, axis: Axes) -> PyTree:
     """Sums along `axis` of each leaf, or one sum over the whole tree if it is None."""
     if axis is None:
         return total(tree)
@@ -64,7 +66,18 @@ def map_blocks(function: Callable[[Array, Array], Array], blocks: PyTree, tree: 
     return jax.tree.map(lambda number, leaf: function(cast(number, leaf), leaf), numbers, tree)
 
 
-def block_norms(tree: PyTree, axis: int | None = None) -> PyTree:
+def block_extremes(blocks: PyTree, tree: PyTree, extreme: Callable[..., Array]) -> PyTree:
+    """`jnp.min` or `jnp.max` of a tree shaped like x over each block, laid out as `blocks`."""
+
+    def reduce(block: Array, part: PyTree) -> Array:
+        if block.ndim == 0:
+            return extreme(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(part)]))
+        return extreme(part, [i for i, size in enumerate(block.shape) if size == 1], keepdims=True)
+
+    return jax.tree.map(reduce, blocks, tree)
+
+
+def block_norms(tree: PyTree, axis: Axes = None) -> PyTree:
     """Euclidean norms laid out as `block_sums`, safe from overflow, with derivative 0 at 0."""
     if axis is not None:
         return jax.tree.map(lambda leaf: _norm([leaf], axis), tree)
@@ -72,7 +85,7 @@ def block_norms(tree: PyTree, axis: int | None = None) -> PyTree:
     return _norm(leaves, None) if leaves else jnp.zeros(())
 
 
-def _norm(leaves: list[Array], axis: int | None) -> Array:
+def _norm(leaves: list[Array], axis: Axes) -> Array:
     along = {"axis": axis, "keepdims": axis is not None}
     peaks = [jnp.max(jnp.abs(leaf), initial=0, **along) for leaf in jax.lax.stop_gradient(leaves)]
     peak = functools.reduce(jnp.maximum, peaks)

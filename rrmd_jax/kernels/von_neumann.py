@@ -1,0 +1,237 @@
+"""Entropy on density matrices.
+
+The derivative of `eigh` is infinite at a repeated eigenvalue, though that of a matrix function is
+not. So the functions here carry their own rules, written with divided differences.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from rrmd_jax.kernels import special, vectors
+from rrmd_jax.kernels.base import Kernel, Layout
+from rrmd_jax.kernels.simplex import sum_tolerance
+
+_MATRIX = (-2, -1)
+
+
+class VonNeumann(Kernel):
+    """Entropy on positive definite matrices of trace 1, such as quantum states.
+
+    h(X) = tr(X log X) for real symmetric or complex Hermitian X, over the last two axes of each
+    leaf. The inverse map is exp(P)/tr exp(P), and a step uses the Hermitian part of the gradient.
+    It has no κ_δ.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from rrmd_jax.kernels import VonNeumann
+        >>> print(VonNeumann().inverse(jnp.array([[0.0, 1.0], [1.0, 0.0]])).round(3))
+        [[0.5   0.381]
+         [0.381 0.5  ]]
+    """
+
+    @property
+    def _blocks(self) -> Layout:
+        return _MATRIX
+
+    @property
+    def _boxlike(self) -> bool:
+        return False
+
+    @property
+    def _restricted(self) -> bool:
+        return True
+
+    def _value(self, x: PyTree) -> PyTree:
+        return jax.tree.map(_entropy, x)
+
+    def _mirror(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: _log(leaf) + _identity(leaf), x)
+
+    def _inverse(self, p: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: _softmax(_centre(leaf)), p)
+
+    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
+        return jax.tree.map(_centre, super()._advance(p, update))
+
+    def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return jax.tree.map(_relative_entropy, x, y, difference)
+
+    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return jax.tree.map(_log_difference, x, y, difference)
+
+    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+        return jax.tree.map(lambda q, v: _gap(q, v, vectors.cast(step, q)), p, direction)
+
+    def _sum_blocks(self, tree: PyTree) -> PyTree:
+        return vectors.block_sums(tree, _MATRIX)
+
+    def _domain(self) -> str:
+        return "the last two axes must hold a Hermitian, positive definite matrix of trace 1"
+
+    def _inside(self, x: PyTree) -> PyTree:
+        def inside(leaf: Array) -> Array:
+            slack, wide = sum_tolerance(leaf), vectors.widen(leaf)
+            hermitian = jnp.all(jnp.abs(wide - _adjoint(wide)) <= slack, _MATRIX)
+            definite = jnp.all(special.is_positive(jnp.linalg.eigh(wide)[0]), -1)
+            return hermitian & definite & (jnp.abs(jnp.linalg.trace(wide).real - 1) <= slack)
+
+        return jax.tree.map(inside, x)
+
+    def _check_leaf(self, leaf: Array, label: str) -> None:
+        if leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]:
+            raise ValueError(
+                f"VonNeumann takes square matrices, but {label} has shape {leaf.shape}. "
+                "Reshape it, or give this leaf its own kernel with Blocks."
+            )
+
+
+def _adjoint(a: Array) -> Array:
+    return a.mT.conj()
+
+
+def _hermitian(a: Array) -> Array:
+    return a / 2 + _adjoint(a) / 2
+
+
+def _identity(a: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.real.dtype), a.shape)
+
+
+def _product(*factors: Array) -> Array:
+    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)
+
+
+def _sum(a: Array) -> Array:
+    return jnp.sum(a, _MATRIX, keepdims=True)
+
+
+def _compose(values: Array, basis: Array) -> Array:
+    return _hermitian(_product(basis * values[..., None, :], _adjoint(basis)))
+
+
+def _centre(p: Array) -> Array:
+    """The Hermitian part of p, less the multiple of the identity that would otherwise drift."""
+    top = jnp.max(jnp.linalg.diagonal(p).real, -1)
+    return _hermitian(p) - top[..., None, None] * _identity(p)
+
+
+def _spectrum(x: Array) -> tuple[Array, Array]:
+    """`eigh`, with eigenvalues that only rounding has made negative set to 0."""
+    values, basis = jnp.linalg.eigh(x)
+    return jnp.where((values < 0) & (values > -sum_tolerance(values)), 0, values), basis
+
+
+def _log_slopes(a: Array, b: Array) -> Array:
+    """(log a_i − log b_j)/(a_i − b_j)."""
+    a, b = jnp.broadcast_arrays(a[..., :, None], b[..., None, :])
+    same = a - b == 0
+    return jnp.where(same, 1 / a, special.log_ratio(a, b, a - b) / jnp.where(same, 1, a - b))
+
+
+def _exp_slopes(a: Array, b: Array) -> Array:
+    """(exp a_i − exp b_j)/(a_i − b_j)."""
+    a, b = a[..., :, None], b[..., None, :]
+    z = jnp.maximum(jnp.abs(a - b), jnp.finfo(a.dtype).eps)
+    return jnp.exp(jnp.maximum(a, b)) * -jnp.expm1(-z) / z
+
+
+@jax.custom_jvp
+def _entropy(x: Array) -> Array:
+    return jnp.sum(special.entropy(_spectrum(x)[0]), -1)[..., None, None]
+
+
+_entropy.defjvps(lambda dx, _, x: _sum(vectors.dot(_log(x) + _identity(x), dx)))
+
+
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    values, basis = _spectrum(x)
+    return _compose(jnp.log(values), basis)
+
+
+def _log_derivative(x: Array, dx: Array) -> Array:
+    values, basis = _spectrum(x)
+    turned = _product(_adjoint(basis), _hermitian(dx), basis)
+    return _product(basis, _log_slopes(values, values) * turned, _adjoint(basis))
+
+
+_log.defjvps(lambda dx, _, x: _log_derivative(x, dx))
+
+
+@jax.custom_jvp
+def _softmax(p: Array) -> Array:
+    values, basis = jnp.linalg.eigh(p)
+    # A smaller eigenvalue would not survive the rounding of the matrix's entries.
+    floor = (4 + 2 * p.shape[-1] ** 0.5) * float(jnp.finfo(p.dtype).eps)
+    weights = jnp.maximum(jnp.exp(values - values[..., -1:]), floor)
+    return _compose(weights / jnp.sum(weights, -1, keepdims=True), basis)
+
+
+@_softmax.defjvp
+def _softmax_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (p,), (dp,) = primals, tangents
+    logs, basis = _log_spectrum(p)
+    turned = _product(_adjoint(basis), _hermitian(dp), basis)
+    turned = turned - turned[..., -1:, -1:] * _identity(p)
+    mean = jnp.sum(jnp.exp(logs) * jnp.linalg.diagonal(turned), -1)[..., None, None]
+    change = _exp_slopes(logs, logs) * (turned - mean * _identity(p))
+    return _softmax(p), _product(basis, change, _adjoint(basis))
+
+
+def _log_spectrum(p: Array) -> tuple[Array, Array]:
+    """The logarithms of the eigenvalues of exp(p)/tr exp(p), and its eigenvectors."""
+    values, basis = jnp.linalg.eigh(p)
+    return jax.nn.log_softmax(values, -1), basis
+
+
+# For X = U diag(a) Uᴴ and Y = W diag(b) Wᴴ, the entries of Uᴴ(X − Y)W are (a_i − b_j)(UᴴW)_ij.
+# That lets the next three functions take their small factor from the difference itself.
+
+
+@jax.custom_jvp
+def _relative_entropy(x: Array, y: Array, difference: Array) -> Array:
+    (a, u), (b, w) = _spectrum(x), _spectrum(y)
+    coupling = _product(_adjoint(u), _hermitian(difference), w)
+    a, b = a[..., :, None], b[..., None, :]
+    unit = special.positive(jnp.maximum(a, b))
+    apart = (a - b) / unit
+    weight = special.relative_entropy(a / unit, b / unit, apart) / apart**2
+    return _sum(vectors.dot(coupling, coupling) * jnp.where(apart == 0, 0.5, weight) / unit)
+
+
+@_relative_entropy.defjvp
+def _relative_entropy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (_, y, difference), (dx, dy, _) = primals, tangents
+    rise = vectors.dot(_log_difference(*primals), dx)
+    return _relative_entropy(*primals), _sum(rise - vectors.dot(_log_derivative(y, difference), dy))
+
+
+@jax.custom_jvp
+def _log_difference(x: Array, y: Array, difference: Array) -> Array:
+    (a, u), (b, w) = _spectrum(x), _spectrum(y)
+    coupling = _product(_adjoint(u), _hermitian(difference), w)
+    return _hermitian(_product(u, _log_slopes(a, b) * coupling, _adjoint(w)))
+
+
+@_log_difference.defjvp
+def _log_difference_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x, y, _), (dx, dy, _) = primals, tangents
+    return _log_difference(*primals), _log_derivative(x, dx) - _log_derivative(y, dy)
+
+
+def _gap(p: Array, direction: Array, step: Array) -> Array:
+    p, direction = _centre(p), _centre(direction)
+    (a, u), (b, w) = _log_spectrum(p), _log_spectrum(p + step * direction)
+    overlap, coupling = _product(_adjoint(u), w), _product(_adjoint(u), direction, w)
+    # Keeping the trace at 1 takes a multiple of the identity out of the direction.
+    slopes, shared = _exp_slopes(a, b), vectors.dot(overlap, overlap)
+    coupling -= overlap * (_sum(slopes * vectors.dot(overlap, coupling)) / _sum(slopes * shared))
+    a, z = a[..., :, None], b[..., None, :] - a[..., :, None]
+    # Over a long step the eigenvalues' own differences are the more accurate.
+    long = step * _sum(jnp.abs(direction)) > 1 + _sum(jnp.abs(p))
+    far = shared * special.exp_remainder(a, z, 1.0) / jnp.where(long, step, 1) ** 2
+    weight = special.exp_remainder(a, jnp.ones_like(z), z)
+    return _sum(jnp.where(long, far, vectors.dot(coupling, coupling) * weight))
