@@ -1,6 +1,6 @@
 """Random-reshuffling mirror descent in JAX."""
 
-from rrmd_jax import kernels, schedules, theory
+from rrmd_jax import kernels, problems, schedules, theory
 from rrmd_jax.drivers.run import minimize, sweep
 from rrmd_jax.drivers.solution import Solution, Status
 from rrmd_jax.finite_sum import FiniteSum
@@ -22,6 +22,7 @@ __all__ = [
     "minimize",
     "mirror_descent",
     "mirror_step",
+    "problems",
     "schedules",
     "sweep",
     "theory",

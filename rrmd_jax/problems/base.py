@@ -1,0 +1,88 @@
+"""What every problem offers."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from rrmd_jax.finite_sum import FiniteSum, as_float
+from rrmd_jax.kernels import Kernel
+
+
+class Problem(eqx.Module):
+    """An objective, with all that it takes to minimise it and to check the answer.
+
+    Problems are pytrees, and the functions that build them work under `jit` and `vmap`.
+
+    Attributes:
+        objective: f, as a `FiniteSum`.
+        kernel: A geometry that suits f, scaled to the data.
+        x0: A start inside the kernel's domain, scaled to the data.
+        smoothness: An L for which L·h ± f_i is convex for every row, with h the kernel.
+    """
+
+    objective: FiniteSum
+    kernel: Kernel
+    x0: Inexact[Array, " d"]
+    smoothness: Float[Array, ""]
+
+    @property
+    def certifies(self) -> str:
+        """What `certificate` measures: "duality gap" or "residual"."""
+        return "duality gap"
+
+    def certificate(self, x: ArrayLike) -> Float[Array, ""]:
+        """How far x is from optimal, at the cost of one gradient pass.
+
+        A duality gap is an upper bound on f(x) − min f, up to rounding in the precision of x. A
+        residual is a gradient's norm without units. Both are 0 at a minimiser, be it on the
+        boundary, and infinite at a point that is not feasible.
+        """
+        point = as_float(jnp.asarray(x))
+        if point.shape != self.x0.shape:
+            raise ValueError(
+                f"x must have the shape of x0, {self.x0.shape}, but has {point.shape}. "
+                "For several points or problems, use jax.vmap."
+            )
+        if jnp.iscomplexobj(point) and not jnp.iscomplexobj(self.x0):
+            raise TypeError("x is complex, but the unknowns of this problem are real.")
+        return _certify(self, point.astype(jnp.result_type(point, self.x0)))
+
+    @abc.abstractmethod
+    def _certificate(self, x: Array) -> Float[Array, ""]:
+        """The certificate, or NaN where x is not feasible."""
+
+    @property
+    def _nonnegative(self) -> bool:
+        """Whether x ≥ 0 is a constraint."""
+        return False
+
+    @abc.abstractmethod
+    def _curvature(self, x: Array) -> Float[Array, " d"]:
+        """The diagonal of f's Hessian at x, or of a positive semidefinite stand-in for it."""
+
+    def _feasible(self, x: Array) -> Array:
+        """The point that x stands for, in solvers that know no constraint beyond x ≥ 0."""
+        return x
+
+
+@jax.jit
+def _certify(problem: Problem, x: Array) -> Float[Array, ""]:
+    with jax.default_matmul_precision("highest"):
+        certificate = problem._certificate(x)
+    outside = jnp.isnan(certificate) | (jnp.any(x < 0) if problem._nonnegative else False)
+    return jnp.where(outside, jnp.inf, jnp.maximum(certificate, 0))
+
+
+def widened(value: Any, like: Array) -> Array:
+    """`value` in at least the precision of `like`, so that float32 data has a float64 objective."""
+    return value.astype(jnp.promote_types(value.dtype, like.real.dtype))
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0) -> Array:
+    """top / bottom, and `otherwise` where bottom is 0; derivatives stay finite there too."""
+    zero = jnp.asarray(bottom) == 0
+    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))

@@ -1,0 +1,101 @@
+"""Checks of a problem's data. Those that need values pass over traced ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rrmd_jax import checks
+
+
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "tocsr")
+
+
+def numbers(name: str, value: Any, *, complex_ok: bool = False) -> Any:
+    """`value` as finite floats: a NumPy array, a SciPy CSR array, or a tracer."""
+    if checks.is_traced(value):
+        array = jnp.asarray(value)
+    elif is_sparse(value):
+        from scipy import sparse
+
+        array = sparse.csr_array(value, copy=True)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} has rows of unequal length: give a full table.") from None
+    if not jnp.issubdtype(array.dtype, jnp.number) and array.dtype != bool:
+        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}.")
+    if jnp.issubdtype(array.dtype, jnp.complexfloating) and not complex_ok:
+        raise TypeError(f"{name} is complex, but this problem needs it real.")
+    inexact = jnp.issubdtype(array.dtype, jnp.inexact)
+    dtype = jnp.promote_types(array.dtype, jnp.float32) if inexact else jnp.result_type(float)
+    array = array if array.dtype == dtype else array.astype(dtype)
+    if is_sparse(array):
+        array.sum_duplicates()  # pyright: ignore[reportAttributeAccessIssue]
+        array.eliminate_zeros()  # pyright: ignore[reportAttributeAccessIssue]
+    require(name, array, np.isfinite, "is not finite: fill it in or drop its row")
+    return array
+
+
+def matrix(name: str, value: Any, *, complex_ok: bool = False) -> Any:
+    """`numbers`, with at least one row and one column."""
+    array = numbers(name, value, complex_ok=complex_ok)
+    if array.ndim != 2 or 0 in array.shape:
+        raise ValueError(
+            f"{name} must be a matrix with at least one row and one column, got shape "
+            f"{array.shape}. For a batch of problems, use jax.vmap."
+        )
+    return array
+
+
+def vector(name: str, value: Any, length: int, *, complex_ok: bool = False) -> Any:
+    """`numbers`, dense and of the given length. A single row or column is flattened."""
+    array = numbers(name, value.toarray() if is_sparse(value) else value, complex_ok=complex_ok)
+    if array.shape not in {(length,), (length, 1), (1, length)}:
+        raise ValueError(
+            f"{name} must be a vector of length {length} to match the matrix, got shape "
+            f"{array.shape}. For a batch of problems, use jax.vmap."
+        )
+    return array.reshape(length)
+
+
+def require(name: str, array: Any, holds: Callable[[np.ndarray], Any], problem: str) -> None:
+    """Raise for the first entry that fails a test. A sparse matrix's zeros are not tested."""
+    if checks.is_traced(array):
+        return
+    entries = array.data if is_sparse(array) else np.asarray(array)
+    passed = holds(entries)
+    if np.all(passed):
+        return
+    first = int(np.argmin(passed))
+    if is_sparse(array):
+        index = [axis[first] for axis in array.tocoo().coords]
+    else:
+        index = np.unravel_index(first, array.shape)
+    place = f"[{', '.join(map(str, index))}]" if len(index) else ""
+    raise ValueError(f"{name}{place} = {entries.flat[first]:.6g} {problem}.")
+
+
+def require_nonnegative(name: str, array: Any, reason: str) -> None:
+    require(name, array, lambda entries: entries >= 0, f"is negative: {reason}")
+
+
+def first_row(bad: Any) -> int | None:
+    """The first row that is marked, if there is one and the marks are known."""
+    return None if checks.is_traced(bad) or not np.any(bad) else int(np.argmax(bad))
+
+
+def require_in_range(scales: Any, names: str) -> None:
+    """Raise if what was derived from the data has left the range of its precision."""
+    if checks.is_traced(scales):
+        return
+    for scale in map(np.asarray, jax.tree.leaves(scales)):
+        if not np.all(np.isfinite(scale) & (scale > 0)):
+            raise ValueError(
+                f"The numbers in {names} are too large or too small for {scale.dtype}: change "
+                "their units" + (", or enable jax_enable_x64." if scale.itemsize < 8 else ".")
+            )

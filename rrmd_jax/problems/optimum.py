@@ -1,0 +1,169 @@
+"""Float64 yardsticks: the optimum as SciPy finds it, and the objective at given points."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from rrmd_jax.problems import inputs
+from rrmd_jax.problems.base import Problem
+
+_POINTS_AT_ONCE = 32
+
+
+class Reference(NamedTuple):
+    """An optimum in float64, as NumPy values.
+
+    Attributes:
+        x: The point.
+        objective: f(x).
+        certificate: `Problem.certificate` at x, which says how far it can be trusted.
+    """
+
+    x: np.ndarray
+    objective: float
+    certificate: float
+
+
+def evaluate(problem: Problem, points: ArrayLike) -> np.ndarray:
+    """The objective in float64, whatever the precision of the data and of JAX.
+
+    Args:
+        problem: The problem. Its data is widened a few rows at a time.
+        points: An array of shape (..., d).
+
+    Returns:
+        A NumPy array of shape (...).
+
+    Example:
+        >>> import rrmd_jax as rr
+        >>> rr.problems.evaluate(rr.problems.poisson([[1]], [1]), [[1.0], [1e-12]]).round(3)
+        array([ 0.   , 26.631])
+    """
+    points = np.asarray(points)
+    if points.shape[-1:] != problem.x0.shape:
+        raise ValueError(f"points must have shape (..., {problem.x0.size}), got {points.shape}.")
+    flat = points.reshape(-1, problem.x0.size).astype(np.result_type(points, np.float64))
+    with jax.enable_x64(True):
+        return np.asarray(_values(problem, flat)).reshape(points.shape[:-1])
+
+
+def reference(problem: Problem, start: ArrayLike | None = None) -> Reference:
+    """The optimum in float64, found without mirror descent, to measure errors against.
+
+    SciPy's L-BFGS-B runs until f stops falling. Where the certificate is a duality gap, Newton
+    steps on the unknowns that are off the boundary then close it. No copy of the data is made,
+    and `jax_enable_x64` may be off.
+
+    Args:
+        problem: The problem.
+        start: Where to begin, in place of `problem.x0`. If f is not convex, the result is a
+            local minimum near it, so give the truth if you know it.
+
+    Example:
+        >>> import rrmd_jax as rr
+        >>> best = rr.problems.reference(rr.problems.poisson([[1, 0], [1, 1]], [0, 3]))
+        >>> best.x.round(9), best.certificate < 1e-12
+        (array([0., 3.]), True)
+    """
+    start = problem.x0 if start is None else start
+    is_complex = jnp.iscomplexobj(problem.x0)
+    start = inputs.vector("start", start, problem.x0.size, complex_ok=is_complex)
+    start = start.astype(np.complex128 if is_complex else np.float64)
+    if problem._nonnegative:
+        inputs.require_nonnegative("start", start, "this problem needs x ≥ 0")
+    if not np.isfinite(evaluate(problem, start)):
+        raise ValueError("The objective is not finite at start: leave it out to use problem.x0.")
+    with jax.enable_x64(True):
+        x = _descend(problem, start)
+        if problem.certifies == "duality gap":
+            x = _polish(problem, x)
+        return Reference(x, float(evaluate(problem, x)), float(problem.certificate(x)))
+
+
+@jax.jit
+def _values(problem: Problem, points: Array) -> Array:
+    return jax.lax.map(problem.objective.value, points, batch_size=_POINTS_AT_ONCE)
+
+
+@jax.jit
+def _value(problem: Problem, x: Array) -> Array:
+    return problem.objective.value(problem._feasible(x))
+
+
+@jax.jit
+def _grad(problem: Problem, x: Array) -> Array:
+    # Not jax.grad of `_value`, which would keep every widened chunk for its backward pass.
+    point, pull_back = jax.vjp(problem._feasible, x)
+    return pull_back(problem.objective.grad(point))[0]
+
+
+@jax.jit
+def _hessian_times(problem: Problem, x: Array, v: Array) -> Array:
+    return jax.jvp(lambda x: _grad(problem, x), (x,), (v,))[1]
+
+
+@jax.jit
+def _units(problem: Problem, x: Array) -> Array:
+    """Lengths along which f has curvature 1."""
+    curvature = problem._curvature(x)
+    return jnp.where(curvature > 0, curvature**-0.5, jnp.where(x == 0, 1, jnp.abs(x)))
+
+
+def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
+    from scipy import optimize
+
+    def value_and_grad(z: np.ndarray, units: np.ndarray, ceiling: float) -> tuple[float, Any]:
+        point = units * z.view(x.dtype)
+        value = float(_value(problem, point))
+        if not value < np.inf:  # The line search backs off from a high value, but not from ∞.
+            return ceiling, np.zeros_like(z)
+        return value, (units * np.asarray(_grad(problem, point))).view(np.float64)
+
+    value = float(_value(problem, x))
+    for _ in range(20):
+        units = np.asarray(_units(problem, x)) * np.sqrt(abs(value) or 1.0)
+        found = optimize.minimize(
+            value_and_grad,
+            (x / units).view(np.float64),
+            args=(units, value + abs(value) + 1),
+            method="L-BFGS-B",
+            jac=True,
+            bounds=optimize.Bounds(0, np.inf) if problem._nonnegative else None,
+            options={"ftol": 1e-13 * min(1, abs(value)), "gtol": 0, "maxiter": 1000, "maxcor": 20},
+        )
+        x = np.array(problem._feasible(units * found.x.view(x.dtype)))
+        before, value = value, float(_value(problem, x))
+        if before - value <= 1e-11 * abs(value):
+            break
+    return x
+
+
+def _polish(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Newton steps, judged by the gap, which still falls when f has no digits left to show it."""
+    gap = problem.certificate(x)
+    for _ in range(10):
+        moved = x + _newton_step(problem, x)
+        moved = np.array(problem._feasible(moved.clip(0) if problem._nonnegative else moved))
+        before, gap = gap, problem.certificate(moved)
+        if not gap < before:
+            break
+        x = moved
+    return x
+
+
+def _newton_step(problem: Problem, x: np.ndarray) -> np.ndarray:
+    from scipy.sparse import linalg
+
+    grad = np.asarray(_grad(problem, x))
+    free = (x > 0) | (grad < 0) | (not problem._nonnegative)
+    units = np.asarray(_units(problem, x)) * free
+
+    def product(v: np.ndarray) -> np.ndarray:
+        return units * np.asarray(_hessian_times(problem, x, units * v))
+
+    hessian = linalg.LinearOperator((x.size, x.size), product, dtype=np.float64)  # pyright: ignore[reportCallIssue]
+    with np.errstate(all="ignore"):  # A step that is not finite is turned down by the caller.
+        return units * linalg.minres(hessian, -units * grad, rtol=1e-10, maxiter=1000)[0]
