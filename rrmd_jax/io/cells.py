@@ -34,8 +34,10 @@ _MISSING = re.compile(
     r"|#(?:n/a|nv|div/0!|value!|wert!|ref!|name\?|num!|null!|#+)",
     re.IGNORECASE,
 )
-# A number with a unit, a percent sign, brackets, or a slip of the finger.
-_NEARLY = re.compile(r"[^\w#]*+(?:[0-9]\S*+(?: ?\S{1,4})?|[OolI][.,][0-9]++)")
+# A number with a unit, a percent sign, brackets, a hedge, or a slip of the finger.
+_NEARLY = re.compile(
+    r"(?:about|approx|circa)?[^\w#]*+(?:[0-9]\S*+(?: ?\S{1,4})?|[OolI][.,][0-9]++)"
+)
 _MONTH = r"[^\W\d_]{3,9}\.?"
 _DATE = re.compile(
     r"(?:\d{4}[-/]\d\d?(?:[-/]\d\d?)?|\d{4}\.\d\d?\.\d\d?|\d\d?([-/.])\d\d?\1\d\d(?:\d\d)?"

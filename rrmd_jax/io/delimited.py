@@ -7,7 +7,15 @@ from typing import NoReturn
 
 import numpy as np
 
-from rrmd_jax.io.cells import as_dates, counts_up, is_date, is_label, is_number, is_whole
+from rrmd_jax.io.cells import (
+    as_dates,
+    counts_up,
+    is_date,
+    is_label,
+    is_missing,
+    is_number,
+    is_whole,
+)
 from rrmd_jax.io.decimals import to_numbers
 from rrmd_jax.io.layout import Layout, arrange
 from rrmd_jax.io.messages import InputError, counted, listed, numbered, quoted
@@ -59,12 +67,20 @@ def read(text: str, part: str | None, source: str, *, vector: bool) -> Table:
         row, column = divmod(index, len(kept))
         if row == 0 and not names and len(body) > 1 and is_label(body[0].cells[kept[column]]):
             problem += " If this row is a header, give every column a name that is not a number."
+        if names and len(kept) > 2 and is_missing(body[row].cells[kept[column]]):
+            problem += " To read only some columns, add :NAME,NAME to the file's name."
         table.reject(row, column, problem)
 
     cells = [row.cells[j] for row in body for j in kept]
     values, spelling = to_numbers(cells, len(kept), delimiter, reject)
     table = replace(table, values=values).noting(*notes, *spelling)
-    return table.noting(*_doubts(table, cells, delimiter))
+    is_pairs = delimiter == "," and len(kept) == 2 and not names and not labels
+    if is_pairs and all(is_whole(cell.lstrip("-")) for cell in cells):
+        doubt = "the commas separate two columns; if they are decimal commas, use points instead"
+        if vector and len(body) > 1:
+            table.reject(0, 1, f"one column is expected, but {doubt}. Otherwise keep one column.")
+        table = table.noting(doubt)
+    return table.noting(*_doubts(table, cells))
 
 
 def _used_columns(layout: Layout, source: str) -> range:
@@ -130,7 +146,7 @@ def _pick(part: str, names: list[str] | None, used: range, source: str) -> list[
     return picked
 
 
-def _doubts(table: Table, cells: list[str], delimiter: str) -> list[str]:
+def _doubts(table: Table, cells: list[str]) -> list[str]:
     """Notes on what was kept as numbers but might not be."""
     (rows, columns), values, notes = table.shape, table.values, []
     if columns > 1 and rows > 3 and counts_up(cells[::columns]):
@@ -143,9 +159,4 @@ def _doubts(table: Table, cells: list[str], delimiter: str) -> list[str]:
             is_sum = len(lines) > 3 and np.allclose(lines[:-1].sum(axis=0), lines[-1], 1e-6, 0)
         if is_sum and lines[-1].any():
             notes.append(f"kept {place} as numbers, though it is the total of the others")
-    is_pairs = delimiter == "," and columns == 2 and not table.names and not table.labels
-    if is_pairs and all(is_whole(cell.lstrip("-")) for cell in cells):
-        notes.append(
-            "the commas separate two columns; if they are decimal commas, use points instead"
-        )
     return [note.replace(f"{table.source}, ", "", 1) for note in notes]

@@ -7,6 +7,7 @@ where its first bad cell is refused.
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from rrmd_jax.io.cells import counts_up, fault, is_date, is_label, is_missing, is_number, is_whole
@@ -49,9 +50,13 @@ class _Pattern:
         is_prose = is_label(row.cells[0]) and any(row.cells[self.width :])
         return 2 * numbers > len(self.numeric) and not row.is_comment and not is_prose
 
+    def is_spanned(self, row: Row) -> bool:
+        """Whether a row reaches the last column of numbers, and ends with the table."""
+        return len(row.cells) > self.numeric[-1] and not any(row.cells[self.width :])
+
     def is_header(self, row: Row) -> bool:
         names = [cell for cell in self.over_numbers(row) if cell]
-        if any(row.cells[self.width :]) or any(map(is_number, row.cells)):
+        if not self.is_spanned(row) or any(map(is_number, row.cells)):
             return False
         if 2 * len(names) <= len(self.numeric) and row.cells[0]:
             return False
@@ -69,10 +74,13 @@ class _Pattern:
         if self.dated and is_date(row.cells[0]):
             return False
         if not any(map(is_number, filled)):
-            return True
-        could_be_label = self.numeric[0] > 0 and not self.dated
-        fits = len(self.numeric) <= len(filled) <= self.width
-        return is_label(filled[0]) and (apart or not (fits or could_be_label))
+            return len(filled) == 1 or not all(map(is_missing, filled[1:]))
+        if not is_label(filled[0]) or self.dated:
+            return is_label(filled[0])
+        is_sentence = row.is_spaced and is_label(filled[1])
+        if self.numeric[0] > 0:  # Rows of numbers start with a word too, so only length tells.
+            return len(row.cells) != self.width and (is_sentence or apart)
+        return is_sentence or not len(self.numeric) <= len(filled) <= self.width
 
 
 def arrange(rows: list[Row], source: str) -> Layout:
@@ -105,11 +113,25 @@ def arrange(rows: list[Row], source: str) -> Layout:
             above, body = above[:index], [r for r in above[index:] if not r.is_comment] + body
             break
 
+    if header is None and above:
+        _refuse_misfit(above[-1], body[0], pattern, source)
     titles = [row for row in above if header is None or row.number != header.number]
     notes += _set_aside("the text", titles) + _set_aside("the header", [header] if header else [])
     notes += _set_aside("the footer", below)
     notes += [f"set aside comments in {numbered('row', comments)}"] * bool(comments)
     return Layout(header and header.cells, body, pattern.width, notes)
+
+
+def _refuse_misfit(row: Row, first: Row, pattern: _Pattern, source: str) -> None:
+    """Too few or too many names show that the rows were not split as their writer meant."""
+    if row.is_comment or row.is_spaced or row.number + 1 < first.number or pattern.is_spanned(row):
+        return
+    if len(row.cells) > 1 and all(map(is_label, row.cells)):
+        raise InputError(
+            f"{source}, row {row.number}: this header has {len(row.cells)} names, but the rows "
+            f"have {pattern.width} cells. Name every column, or delete the header; if commas are "
+            "also decimal marks, separate the columns by semicolons."
+        )
 
 
 def _set_aside(what: str, rows: list[Row]) -> list[str]:
@@ -176,21 +198,29 @@ def _is_numeric_header(body: list[Row], pattern: _Pattern, source: str, notes: l
             return True
 
     names = [corner, *names] if is_number(corner) else names
-    if not counts_up(names) or all(counts_up(pattern.over_numbers(row)) for row in rest):
+    if len(names) < 2 or not all(map(is_whole, names)):
         return False
-    is_years = 1800 <= int(names[0]) <= 2200
-    if not is_years and int(names[0]) > 1:
+    if all(counts_up(pattern.over_numbers(row)) for row in rest):
         return False
+    is_years = counts_up(names) and 1800 <= int(names[0]) <= 2200
+    is_count = counts_up(names) and int(names[0]) < 2
+    is_pandas = is_count and names[0] == "0" and len(names) > 2
     cells = [cell for row in rest for cell in pattern.over_numbers(row)]
     stands_out = 10 * sum(is_whole(cell.lstrip("-")) for cell in cells) <= len(cells)
-    if stands_out and (is_years or (names[0] == "0" and len(names) > 2)):
+    if stands_out and (is_years or is_pandas):
         return True
+    # Such as wavelengths over spectra: whole and rising, beside the heading of the labels.
+    is_scale = is_label(corner) and all(int(a) < int(b) for a, b in pairwise(names))
     shown = quoted(", ".join(names[:20]))
-    if (is_years and len(names) > 2) or (stands_out and len(body) > 5):
+    if (
+        (is_years and len(names) > 2)
+        or (is_pandas and len(names) > 3)
+        or (stands_out and (is_count or is_scale) and len(body) > 5)
+    ):
         raise InputError(
             f"{source}, row {first.number}: {shown} could be a header or numbers. Delete the row "
             f"if it is a header; if not, write its first number as {names[0]}.0."
         )
-    if is_years or len(names) > 2:
+    if is_years or is_scale or (is_count and len(names) > 2):
         notes.append(f"kept row {first.number} as numbers, though {shown} could be a header")
     return False

@@ -5,9 +5,6 @@ import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 
-# Controls, direction overrides and other invisibles, lone surrogates, line and paragraph breaks.
-_UNPRINTABLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
-
 
 def printable(name: object) -> str:
     r"""Spells out the characters of a name that a terminal would obey rather than show.
@@ -18,7 +15,7 @@ def printable(name: object) -> str:
         Größe\x1b[2J
     """
     return "".join(
-        ascii(char)[1:-1] if unicodedata.category(char) in _UNPRINTABLE else char
+        char if char.isprintable() or unicodedata.category(char) == "Zs" else ascii(char)[1:-1]
         for char in str(name)
     )
 

@@ -1,17 +1,19 @@
 """Price relatives: each period's closing price over the one before."""
 
+import re
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from rrmd_jax.io.cells import as_dates
+from rrmd_jax.io.cells import as_dates, is_whole
 from rrmd_jax.io.limits import require_shape
-from rrmd_jax.io.messages import InputError
+from rrmd_jax.io.messages import InputError, quoted
 from rrmd_jax.io.table import Table
 
 _ENOUGH_PERIODS = 30
+_PERIOD = re.compile(r"(?:period|year|quarter|month|week|day|time|step)s?", re.IGNORECASE)
 
 
 def price_relatives(table: Table, *, prices: bool = False) -> Table:
@@ -26,16 +28,12 @@ def price_relatives(table: Table, *, prices: bool = False) -> Table:
     if sparse.issparse(table.values):
         require_shape(table.source, table.shape)
         table = replace(table, values=table.values.toarray())
-    values = table.values
     require_shape(table.source, table.shape, entry_bytes=32)
-    first = values[:, 0]
-    if len(first) > 3 and first[0] == round(first[0]) and np.all(first[1:] == first[:-1] + 1):
-        table.reject(
-            None, 0, "this counts the periods, so it is no asset. Delete it, or name it 'index'."
-        )
+    table = _without_periods(table)
     if prices:
         return _from_prices(table)
 
+    values = table.values
     table.require(
         lambda relative: relative >= 0,
         "is negative, so it is not a price relative. If the table holds returns, add 1 to each.",
@@ -45,11 +43,12 @@ def price_relatives(table: Table, *, prices: bool = False) -> Table:
     too_high = (lowest > 2) | ((lowest > 0) & (middle > 5))
     if too_high.any() or _wanders(values):
         column = int(np.argmax(too_high))
+        otherwise = "" if too_high.any() else " If they are relatives, shuffle the rows."
         table.reject(
             0,
             column,
             f"{values[0, column]:.12g} and the rest look like prices, not price relatives (each "
-            "price over the one before). Pass --prices to convert them.",
+            f"price over the one before). Pass --prices to convert them.{otherwise}",
         )
     if values.max() < 0.5:
         table.reject(
@@ -57,6 +56,27 @@ def price_relatives(table: Table, *, prices: bool = False) -> Table:
             0,
             "every value is below 0.5, which is not like price relatives. If the table holds "
             "returns, add 1 to each; if prices, pass --prices.",
+        )
+    return table
+
+
+def _without_periods(table: Table) -> Table:
+    """A first column of years or periods may be a covariate elsewhere, but here it is no asset."""
+    first, width = table.values[:, 0], table.shape[1]
+    if width == 1 or np.any(first != np.round(first)):
+        return table
+    if table.names and _PERIOD.fullmatch(table.names[0]):
+        return replace(
+            table,
+            values=table.values[:, 1:],
+            names=table.names[1:],
+            labels=table.labels or tuple(f"{period:.0f}" for period in first),
+            columns=(table.columns or range(1, width + 1))[1:],
+        ).noting(f"set aside the periods, {quoted(table.names[0])}")
+    starts_a_count = first[0] in (0, 1) or 1800 <= first[0] <= 2200
+    if len(first) > 3 and starts_a_count and np.all(first[1:] == first[:-1] + 1):
+        table.reject(
+            None, 0, "this counts the periods, so it is no asset. Delete it, or name it 'period'."
         )
     return table
 
@@ -98,9 +118,16 @@ def _from_prices(table: Table) -> Table:
 
 def _is_newest_first(table: Table) -> bool:
     """Dividing in the wrong direction would turn every gain into a loss."""
+    labels = table.labels or ()
+    if all(map(is_whole, labels)):
+        # Years and a spreadsheet's day numbers tell the time. A falling index may or may not.
+        counts = list(map(int, labels))
+        orders = [counts] if min(counts, default=0) >= 1000 else [counts, range(len(counts))]
+    else:
+        orders = as_dates(labels)
     readings = [
         [(after > before) - (after < before) for before, after in pairwise(dates)]
-        for dates in (as_dates(table.labels) if table.labels else [])
+        for dates in orders
     ]
     directions = {sum(steps) < 0 for steps in readings if not {1, -1} <= set(steps)}
     if readings and len(directions) != 1:

@@ -14,19 +14,7 @@ from rrmd_jax.io.text import decode, read_bytes
 _SPREADSHEETS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers"}
 _ARCHIVES = {".gz", ".bz2", ".xz", ".zst", ".zip", ".7z", ".tar", ".tgz"}
 _OTHERS = {".pkl", ".pickle", ".pt", ".parquet", ".feather", ".rds", ".rdata", ".json", ".h5"}
-_IMAGES = {
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".tif",
-    ".tiff",
-    ".bmp",
-    ".gif",
-    ".webp",
-    ".pgm",
-    ".ppm",
-    ".pbm",
-}
+_IMAGES = re.compile(r"\.(?:png|jpe?g|tiff?|bmp|gif|webp|p[bgp]m)")
 _IMAGE_START = re.compile(rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|GIF8[79]a|RIFF....WEBP", re.S)
 
 
@@ -80,7 +68,7 @@ def _read(spec: str | os.PathLike[str], *, vector: bool) -> Table:
         return arrays.read_npz(path, part, source)
     if matlab.has_header(head) or (suffix == ".mat" and b"\0" in head):
         return matlab.read(path, part, source)
-    if _IMAGE_START.match(head) or suffix in _IMAGES:
+    if _IMAGE_START.match(head) or _IMAGES.fullmatch(suffix):
         return images.read(path, part, source)
     if suffix in _OTHERS or suffix == ".npy":
         raise InputError(

@@ -83,8 +83,9 @@ def read_matrix_market(text: str, source: str) -> Table:
     body = re.sub(r"\+(?<![eE]\+)", "", body)
     with opening(source, "Matrix Market file"):
         matrix = mmread(io.BytesIO(f"{head}{sizes}\n{body}\n".encode()))
+    listed = matrix.size  # Converting the matrix adds up its repeats in place.
     table = from_array(source, matrix)
-    if is_sparse and (repeats := matrix.size - table.values.nnz):
+    if is_sparse and (repeats := listed - table.values.nnz):
         if symmetry != "general":
             raise InputError(
                 f"{source} is declared {symmetry} but gives some entries twice. Keep one "

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
-from rrmd_jax.io.cells import is_date, is_number
+from rrmd_jax.io.cells import fault, is_date, is_number
 from rrmd_jax.io.limits import require_memory
 from rrmd_jax.io.messages import InputError
 
@@ -23,6 +23,7 @@ class Row(NamedTuple):
     cells: list[str]
     is_comment: bool = False
     is_inset: bool = False  # starts with a space or a quotation mark
+    is_spaced: bool = False  # has spaces between its cells, as a sentence would
 
 
 def typical(items: Sequence[T]) -> Sequence[T]:
@@ -37,10 +38,13 @@ def split(text: str, source: str, *, vector: bool) -> tuple[list[Row], list[int]
         lines[0], delimiter = "", declared[1]
     else:
         delimiter = _find_delimiter(lines, vector)
-    cost = 3 * len(text) + 96 * text.count(delimiter) + 400 * len(lines)
+    cost = 3 * len(text) + 96 * _count_cells(lines, delimiter) + 400 * len(lines)
     require_memory(cost, f"{source}: reading this text (.npy would need less)")
     comments, insets = set(), [line.startswith((" ", '"')) for line in lines]
+    gap = " " if delimiter == " " else f"{delimiter} "
     for index, line in enumerate(lines):
+        if line == '""' and delimiter == ONE_COLUMN:  # How pandas and csv write a missing value.
+            raise InputError(f"{source}, row {index + 1}, column 1: {fault('')}")
         if comment := _COMMENT.match(line):
             comments.add(index + 1)
             line = line[comment.end() :].replace('"', "")
@@ -53,8 +57,9 @@ def split(text: str, source: str, *, vector: bool) -> tuple[list[Row], list[int]
             if cells and reader.line_num > len(lines):
                 raise csv.Error
             if any(cells := [cell.strip() for cell in cells]):
-                rows.append(Row(number, cells, number in comments, insets[number - 1]))
-            else:
+                marks = number in comments, insets[number - 1], gap in lines[number - 1]
+                rows.append(Row(number, cells, *marks))
+            elif number > 1 or not declared:
                 empty.append(number)
             number = reader.line_num + 1
     except csv.Error:
@@ -63,6 +68,13 @@ def split(text: str, source: str, *, vector: bool) -> tuple[list[Row], list[int]
             "Close it, and separate numbers by commas, semicolons, tabs or spaces."
         ) from None
     return rows, [number for number in empty if rows and number < rows[-1].number], delimiter
+
+
+def _count_cells(lines: list[str], delimiter: str) -> int:
+    if delimiter == " ":  # Runs of spaces count once, so a sample is split.
+        sample = typical(lines)
+        return len(lines) * sum(len(line.split()) for line in sample) // len(sample)
+    return sum(line.count(delimiter) for line in lines)
 
 
 def _find_delimiter(lines: list[str], vector: bool) -> str:
@@ -116,4 +128,5 @@ def _is_one_column(lines: list[str], vector: bool) -> bool:
     if not vector or len(pairs) < 2:
         return False
     wholes, commas, fractions = map(set, zip(*pairs, strict=True))
-    return start > 0 or "" in commas or wholes == {"0"} or fractions == {"0"}
+    is_long = 2 * sum(len(fraction) > 3 for _, _, fraction in pairs) > len(pairs)
+    return start > 0 or is_long or "" in commas or wholes == {"0"} or fractions == {"0"}

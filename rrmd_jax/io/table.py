@@ -92,10 +92,10 @@ class Table:
     def as_column(self) -> "Table":
         """A vector saved as a row or as a column, as one dense column."""
         if 1 not in self.shape:
-            pick = f"{self.source}:{self.names[-1] if self.names else 'NAME'}"
+            pick = f", or pick it, as in {self.source}:{self.names[-1]}" if self.names else ""
             raise InputError(
                 f"{self.source} has {self.shape[0]} rows and {self.shape[1]} columns, where one "
-                f"row or one column is expected. Keep just one, or pick it by name, as in {pick}."
+                f"row or one column is expected. Keep just one{pick}."
             )
         values = self.values.toarray() if sparse.issparse(self.values) else self.values
         if self.shape[1] == 1:
@@ -125,6 +125,8 @@ def require_same_rows(matrix: Table, vector: Table) -> None:
     remedy = f"Give one value a row: {longer.place(min(rows, length))} is the first without a match"
     if columns == length:
         remedy = f"Transpose {matrix.source}, whose {counted(columns, 'column')} would match"
+    elif length == rows + 1 and not vector.names and vector.values[0, 0] == 0:
+        remedy += f"; if the 0 in {vector.place(0)} is the header that pandas writes, delete it"
     elif abs(rows - length) == 1:
         remedy += "; look for a missing value, a total, or a header made of numbers"
     raise InputError(

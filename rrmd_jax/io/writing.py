@@ -1,5 +1,6 @@
 """CSV files that are safe to open in a spreadsheet."""
 
+import codecs
 import csv
 import os
 import re
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rrmd_jax.atomic import replacing
 from rrmd_jax.io.messages import InputError, printable
 
 # Also after a semicolon, where the spreadsheets of many countries start a new cell.
@@ -22,20 +24,11 @@ def write_csv(
     Numbers keep every digit, and None leaves a cell empty. A string stays text: one that a
     spreadsheet would run as a formula gets an apostrophe in front.
     """
-    path = Path(path)
-    partial = path.parent / f".{path.name}.{os.getpid()}.partial"
     try:
-        file = partial.open("w", encoding="utf-8", newline="")
-        try:
-            with file:
-                writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(map(_cell, header))
-                writer.writerows(map(_cell, row) for row in rows)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(Path(path)) as file:
+            writer = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
+            writer.writerow(map(_cell, header))
+            writer.writerows(map(_cell, row) for row in rows)
     except OSError as error:
         raise InputError(
             f"{path} cannot be written ({error.strerror}). Choose another place, or close it in "
