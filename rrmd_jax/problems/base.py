@@ -60,13 +60,24 @@ class Problem(eqx.Module):
         """Whether x ≥ 0 is a constraint."""
         return False
 
+    @property
+    def _multiplier(self) -> int:
+        """The Lagrange multiplier of Σx = 1, or 0 where that is no constraint."""
+        return 0
+
+    @property
+    def _magnitude(self) -> ArrayLike:
+        """The size of the terms that cancel in the certificate, and so of its rounding."""
+        return 1
+
+    @property
+    def _quick_kernel(self) -> Kernel:
+        """The kernel that gets there soonest once its step is tuned. It need not have an L."""
+        return self.kernel
+
     @abc.abstractmethod
     def _curvature(self, x: Array) -> Float[Array, " d"]:
         """The diagonal of f's Hessian at x, or of a positive semidefinite stand-in for it."""
-
-    def _feasible(self, x: Array) -> Array:
-        """The point that x stands for, in solvers that know no constraint beyond x ≥ 0."""
-        return x
 
 
 @jax.jit

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from rrmd_jax.finite_sum import FiniteSum
-from rrmd_jax.kernels import Burg
+from rrmd_jax.kernels import Affine, Burg, Kernel, Shannon
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem, ratio, widened
 from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
@@ -134,6 +134,16 @@ class Poisson(Problem):
     @property
     def _nonnegative(self) -> bool:
         return True
+
+    @property
+    def _magnitude(self) -> ArrayLike:
+        _, b, _ = _parts(self.objective)
+        return jnp.where(jnp.any(b > 0), jnp.mean(b), 1 / len(b))
+
+    @property
+    def _quick_kernel(self) -> Kernel:
+        # EM's geometry. Unknowns that belong at 0 fall geometrically, and under Burg like 1/k.
+        return Affine(Shannon(), 1 / self.x0)
 
     def _certificate(self, x: Array) -> Float[Array, ""]:
         # The dual point is that of x, moved just far enough to be feasible.

@@ -90,14 +90,13 @@ def _values(problem: Problem, points: Array) -> Array:
 
 @jax.jit
 def _value(problem: Problem, x: Array) -> Array:
-    return problem.objective.value(problem._feasible(x))
+    """The Lagrangian, which has the same minimum over x ≥ 0 as f has over the simplex."""
+    return problem.objective.value(x) + problem._multiplier * (jnp.sum(x.real) - 1)
 
 
 @jax.jit
 def _grad(problem: Problem, x: Array) -> Array:
-    # Not jax.grad of `_value`, which would keep every widened chunk for its backward pass.
-    point, pull_back = jax.vjp(problem._feasible, x)
-    return pull_back(problem.objective.grad(point))[0]
+    return problem.objective.grad(x) + problem._multiplier
 
 
 @jax.jit
@@ -110,6 +109,11 @@ def _units(problem: Problem, x: Array) -> Array:
     """Lengths along which f has curvature 1."""
     curvature = problem._curvature(x)
     return jnp.where(curvature > 0, curvature**-0.5, jnp.where(x == 0, 1, jnp.abs(x)))
+
+
+def _feasible(problem: Problem, x: np.ndarray) -> np.ndarray:
+    x = x.clip(0) if problem._nonnegative else x
+    return x / x.sum() if problem._multiplier else x
 
 
 def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -134,7 +138,7 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
             bounds=optimize.Bounds(0, np.inf) if problem._nonnegative else None,
             options={"ftol": 1e-13 * min(1, abs(value)), "gtol": 0, "maxiter": 1000, "maxcor": 20},
         )
-        x = np.array(problem._feasible(units * found.x.view(x.dtype)))
+        x = _feasible(problem, units * found.x.view(x.dtype))
         before, value = value, float(_value(problem, x))
         if before - value <= 1e-11 * abs(value):
             break
@@ -145,8 +149,7 @@ def _polish(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Newton steps, judged by the gap, which still falls when f has no digits left to show it."""
     gap = problem.certificate(x)
     for _ in range(10):
-        moved = x + _newton_step(problem, x)
-        moved = np.array(problem._feasible(moved.clip(0) if problem._nonnegative else moved))
+        moved = _feasible(problem, x + _newton_step(problem, x))
         before, gap = gap, problem.certificate(moved)
         if not gap < before:
             break
