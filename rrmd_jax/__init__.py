@@ -3,6 +3,7 @@
 from rrmd_jax import kernels, problems, schedules, theory
 from rrmd_jax.drivers.run import minimize, sweep
 from rrmd_jax.drivers.solution import Solution, Status
+from rrmd_jax.drivers.tune import tune
 from rrmd_jax.finite_sum import FiniteSum
 from rrmd_jax.loader import batches
 from rrmd_jax.orders import epoch_indices
@@ -26,4 +27,5 @@ __all__ = [
     "schedules",
     "sweep",
     "theory",
+    "tune",
 ]

@@ -149,7 +149,9 @@ def _fisher_yates(key: Key[Array, ""], n: int) -> Int[Array, " n"]:
     def insert(row: Array, order: Array) -> Array:
         row = row.astype(jnp.uint32)
         slot = lax.dynamic_index_in_dim(slots, row, keepdims=False)
-        order = lax.dynamic_update_index_in_dim(order, lax.dynamic_index_in_dim(order, slot), row, 0)
+        order = lax.dynamic_update_index_in_dim(
+            order, lax.dynamic_index_in_dim(order, slot), row, 0
+        )
         return lax.dynamic_update_index_in_dim(order, row, slot, 0)
 
     return lax.fori_loop(0, n, insert, rows).astype(jnp.int32)

@@ -7,7 +7,9 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from rrmd_jax import checks
@@ -99,3 +101,14 @@ def step_at(schedule: Callable | ArrayLike | None, finished: ArrayLike) -> Float
     if step.shape:
         raise ValueError(f"step_size must give one number an epoch, got shape {step.shape}.")
     return step
+
+
+def table(schedule: Callable | ArrayLike | None, epochs: int) -> Float[Array, " epochs"]:
+    """The steps of the first epochs."""
+    # Jitting a user's function would compile anew for each one, and miss globals that change.
+    steps_at = _compiled if isinstance(schedule, Polynomial | LinearDecay) else _steps_at
+    return steps_at(schedule, np.arange(epochs, dtype=np.int32))
+
+
+_steps_at = jax.vmap(step_at, (None, 0))
+_compiled = jax.jit(_steps_at)

@@ -146,8 +146,7 @@ class Solver(eqx.Module):
         if isinstance(self.step_size, float):
             return np.full(epochs, self.step_size, jnp.result_type(float))
         try:
-            finished = np.arange(epochs, dtype=np.int32)
-            steps = jax.vmap(lambda k: schedules.step_at(self.step_size, k))(finished)
+            steps = schedules.table(self.step_size, epochs)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "step_size must be traceable: use jnp and jnp.where in place of math and if."

@@ -17,7 +17,9 @@ KEY = jax.random.key(0)
 
 def minimize(loss=loss, data=(A, B), x0=X0, kernel=None, step_size=0.1, run=(), **solver):
     solver = rr.Solver(kernel or kernels.Shannon(), step_size, **solver)
-    return rr.minimize(rr.FiniteSum(loss, data), x0, solver, **{"epochs": 3, "key": KEY, **dict(run)})
+    return rr.minimize(
+        rr.FiniteSum(loss, data), x0, solver, **{"epochs": 3, "key": KEY, **dict(run)}
+    )
 
 
 def with_value(array, index, value):

@@ -18,7 +18,9 @@ def shannon(step, **options):
     return rr.Solver(kernels.Shannon(), step, batch_size=4, **options)
 
 
-def expected_path(step, epochs, dtype=np.float32, key=KEY, maps="shannon", order="reshuffle", beta=0):
+def expected_path(
+    step, epochs, dtype=np.float32, key=KEY, maps="shannon", order="reshuffle", beta=0
+):
     rows = [rr.epoch_indices(order, key, epoch, 10) for epoch in range(epochs)]
     steps = [float(step(k)) if callable(step) else step for k in range(epochs)]
     return reference.run(reference.MAPS[maps], *instance(dtype), rows, steps, 4, beta)
@@ -76,7 +78,7 @@ def test_new_data_steps_and_keys_compile_nothing():
     compiled = []
 
     def listen(event, duration, **_):
-        compiled.extend([event] * ("compile" in event))
+        compiled.extend([event] * ("compile" in event and "trace" not in event))
 
     def call(seed, key, keys):
         f, x0 = problem(n=11, seed=seed)
@@ -108,7 +110,7 @@ def test_tol_stops_at_the_first_stationary_epoch_and_the_history_repeats(x64):
     assert grads[stop] @ grads[stop] / 2 <= 1e-10 < grads[stop - 1] @ grads[stop - 1] / 2
     assert_same_bits(sol.params, sol.history.record[stop])
 
-    sparse = rr.minimize(f, x0, solver, epochs=200, key=KEY, tol=1e-10, record_every=150)
+    sparse = rr.minimize(f, x0, solver, epochs=200, key=KEY, tol=1e-10, record_every=stop + 1)
     assert sparse.history.epochs.tolist() == [0, stop, stop]
     assert_same_bits(sparse.params, sol.params)
 

@@ -143,7 +143,9 @@ class Checkpoint:
             ):
                 if len(arrays.get(probe, ())) != len(group.members):
                     self._refuse(f"is damaged ({probe} is missing)")
-                for index, *pair in zip(group.members, arrays[probe], self.probes[probe], strict=True):
+                for index, *pair in zip(
+                    group.members, arrays[probe], self.probes[probe], strict=True
+                ):
                     if not _close(*pair, used, steps=part == "step_size"):
                         self._refuse(f"is from a different {identity.solver_part(index, part)}")
 

@@ -62,11 +62,16 @@ class SplitSum(eqx.Module):
         mine, count = local[found].astype(jnp.uint32), held.sum()
 
         def part(start: Array) -> PyTree:
-            some, real = lax.dynamic_slice_in_dim(mine, start, piece), jnp.arange(piece) < count - start
+            some, real = (
+                lax.dynamic_slice_in_dim(mine, start, piece),
+                jnp.arange(piece) < count - start,
+            )
             # Under a vmap over keys, a task with no rows here follows those that have some.
             grad = lambda: trees.select(  # noqa: E731
                 start < count,
-                self.local._batch_grad(x, anchor, jnp.minimum(some, self.local.size - 1), real, stacked),
+                self.local._batch_grad(
+                    x, anchor, jnp.minimum(some, self.local.size - 1), real, stacked
+                ),
                 zeros,
             )
             return lax.cond(trees.any_run(start < count), grad, lambda: zeros)

@@ -1,0 +1,1 @@
+"""Configs, result folders, tables and figures: what the `rrmd` command is made of."""

@@ -1,0 +1,131 @@
+"""The result folder. `docs/checkpoints.md` describes its format."""
+
+import importlib.metadata
+import json
+import platform
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rrmd_jax import atomic
+from rrmd_jax.experiments import config, figures, tables
+from rrmd_jax.experiments.results import Results, Trials
+
+FORMAT, VERSION = "rrmd_jax results", 1
+MANIFEST, _ARRAYS = "manifest.json", "results.npz"
+_CHECKPOINTS = ("runs.checkpoint", "tuning.checkpoint")
+_OUTPUTS = (_ARRAYS, *_CHECKPOINTS, *tables.FILES, *figures.FILES)
+_PACKAGES = ("rrmd-jax", "jax", "jaxlib", "optax", "equinox", "numpy", "scipy", "scikit-image")
+
+
+def checkpoints(folder: Path) -> tuple[Path, Path]:
+    return folder / _CHECKPOINTS[0], folder / _CHECKPOINTS[1]
+
+
+def claim(folder: Path, source: config.Source, checksum: str | None) -> bool:
+    """Make the folder ready for this config, and say whether it holds its results already."""
+    if (folder / MANIFEST).exists():
+        manifest = read_manifest(folder)
+        old = config.parse(manifest["config"], folder / MANIFEST)
+        changed = [key for key, value in source.config if value != getattr(old, key)]
+        changed = [key for key in changed if key != "description"]
+        changed += ["data"] * (manifest["data_checksum"] != checksum)
+        if not changed:
+            return manifest["finished"]
+        if any((folder / name).exists() for name in _OUTPUTS):
+            raise ValueError(
+                f"{folder} holds the results of a config with different {', '.join(changed)}, "
+                "and has been left untouched. Delete it, or choose another folder with --out."
+            )
+    elif taken := [name for name in _OUTPUTS if (folder / name).exists()]:
+        raise ValueError(
+            f"{folder} already has a {taken[0]} that no manifest accounts for, and has been left "
+            "untouched. Choose another folder with --out."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "name": source.name,
+        "finished": False,
+        "config": source.config.model_dump(),
+        "data_checksum": checksum,
+        "seeds": source.config.seeds,
+    }
+    _write_manifest(folder, manifest)
+    return False
+
+
+def write(folder: Path, results: Results) -> None:
+    """Fill a claimed folder. It counts as finished only once all of it is on the disk."""
+    arrays: dict[str, Any] = {}
+    for name, value in results._asdict().items():
+        if isinstance(value, Trials):
+            arrays |= {f"{name}/{field}": array for field, array in value._asdict().items()}
+        elif value is not None:
+            arrays[name] = value
+    with atomic.replacing(folder / _ARRAYS) as file:
+        np.savez_compressed(file, **arrays)
+    manifest = read_manifest(folder)
+    tables.write(folder, results)
+    figures.draw(folder, manifest["name"], results)
+    reference = {"objective": results.optimum, "certificate": results.certificate}
+    _write_manifest(folder, manifest | {"finished": True, "reference": reference})
+    for checkpoint in checkpoints(folder):
+        checkpoint.unlink(missing_ok=True)
+
+
+def read(folder: Path) -> Results:
+    if not read_manifest(folder)["finished"]:
+        raise ValueError(f"{folder} is not finished: repeat its `rrmd run` to go on.")
+    try:
+        with (folder / _ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as saved:
+            fields: dict[str, Any] = {name: saved[name] for name in saved.files if "/" not in name}
+            for name in ("runs", "tuning")[: 1 + ("tuning/seed" in saved)]:
+                fields[name] = Trials(*(saved[f"{name}/{field}"] for field in Trials._fields))
+        numbers = {name: float(fields[name]) for name in ("optimum", "certificate", "scale")}
+        return Results(**{"tuning": None, "truth": None} | fields | numbers)
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError):
+        raise ValueError(
+            f"{folder / _ARRAYS} is damaged, and has been left untouched. Run the config again "
+            "into another folder."
+        ) from None
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    try:
+        manifest = json.loads(path.read_bytes())
+        ours, newer = manifest["format"] == FORMAT, manifest["version"] > VERSION
+        whole = newer or {"name", "finished", "config", "data_checksum"} <= set(manifest)
+    except (KeyError, TypeError, ValueError):
+        manifest, ours, newer, whole = {}, False, False, False
+    if not (ours and whole):
+        raise ValueError(
+            f"{path} is damaged or is not ours, and has been left untouched. Choose another folder."
+        )
+    if newer:
+        raise ValueError(
+            f"{path} has the newer format {manifest['version']}; this release reads up to "
+            f"{VERSION}. It has been left untouched. Upgrade rrmd-jax."
+        )
+    return manifest
+
+
+def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    device = jax.devices()[0]
+    machine = {
+        "versions": {"python": platform.python_version()}
+        | {name: importlib.metadata.version(name) for name in _PACKAGES},
+        "device": {
+            "platform": device.platform,
+            "kind": device.device_kind,
+            "count": jax.device_count(),
+        },
+    }
+    with atomic.replacing(folder / MANIFEST) as file:
+        file.write(json.dumps(manifest | machine, indent=2).encode() + b"\n")
