@@ -5,7 +5,6 @@ lands on 0. The dual point remembers the target, so the next step makes up for a
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -25,17 +24,21 @@ def land(kernel: Kernel, x: PyTree, target: PyTree, incoming: PyTree) -> tuple[P
         incoming: The update before the mirror step. It sets the dtypes of the result.
     """
     target = saturate(target)
-    updates = _inside(*jax.lax.stop_gradient((kernel, x, target, incoming)))
+    updates = _updates(*jax.lax.stop_gradient((kernel, x, target, incoming)))
     updates = jax.tree.map(_with_derivative, updates, x, target)
     return updates, optax.apply_updates(x, updates)
 
 
 def saturate(tree: PyTree) -> PyTree:
-    """Replace each real infinity by the largest finite number of its sign."""
+    """Replace each infinity by the largest finite number of its sign."""
 
     def clip(x: Array) -> Array:
-        largest = jnp.finfo(x.dtype).max
-        return x if jnp.iscomplexobj(x) else jnp.where(jnp.isinf(x), jnp.sign(x) * largest, x)
+        if jnp.iscomplexobj(x):
+            return jax.lax.complex(clip(x.real), clip(x.imag))
+        if not jnp.issubdtype(x.dtype, jnp.floating):
+            return x
+        largest = float(jnp.finfo(x.dtype).max)
+        return jnp.clip(x, -largest, largest)
 
     return jax.tree.map(clip, tree)
 
@@ -45,28 +48,48 @@ def anywhere(flags: PyTree) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(flags)))
 
 
-def _inside(kernel: Kernel, x: PyTree, target: PyTree, incoming: PyTree) -> PyTree:
+def _updates(kernel: Kernel, x: PyTree, target: PyTree, incoming: PyTree) -> PyTree:
     if isinstance(kernel, Blocks):
-        return kernel._map(lambda part: functools.partial(_inside, part), x, target, incoming)
-
-    def aim(point: PyTree) -> PyTree:
-        return jax.tree.map(_short_of, x, saturate(kernel._cast(point, x)), incoming)
-
+        return kernel._map(lambda part: functools.partial(_updates, part), x, target, incoming)
     # Updates that are coarser than the parameters can miss even a simplex's sum.
-    if kernel._boxlike and _eps(incoming) <= _eps(x):
-        return aim(target)
-    return _back_off(kernel, x, target, aim, limit=1 / _eps(incoming))
+    coarse = _eps(incoming) > _eps(x)
+    if kernel._boxlike and not (coarse and kernel._restricted):
+        return _aim(kernel, x, target, incoming)
+    return _back_off(kernel, x, target, incoming)
 
 
-def _back_off(
-    kernel: Kernel, x: PyTree, target: PyTree, aim: Callable[[PyTree], PyTree], limit: float
-) -> PyTree:
-    """`aim(target)`, but more modest in each block where rounding crosses a slanted boundary.
+def _aim(kernel: Kernel, x: PyTree, target: PyTree, incoming: PyTree) -> PyTree:
+    """target − x, moved by one float wherever the rounded sum would leave the domain's box."""
+
+    def difference(x: Array, target: Array, incoming: Array) -> Array:
+        wide = jnp.promote_types(x.dtype, incoming.dtype)
+        return saturate(_round(target.astype(wide) - x.astype(wide), incoming.dtype))
+
+    def correct(u: Array, landed: Array, allowed: Array) -> Array:
+        if jnp.iscomplexobj(u):
+            return u
+        inward = jnp.where(allowed > landed, jnp.inf, -jnp.inf).astype(u.dtype)
+        return jnp.where(allowed == landed, u, jnp.nextafter(u, inward))
+
+    def choose(u: Array, x: Array, target: Array, incoming: Array) -> Array:
+        # An update that is right as it came keeps its digits, so the Euclidean kernel changes
+        # nothing. One that is not finite stays so, as under any other optimiser.
+        return jnp.where((_apply(x, incoming) == target) | ~jnp.isfinite(incoming), incoming, u)
+
+    target = saturate(kernel._cast(target, x))
+    updates = jax.tree.map(difference, x, target, incoming)
+    landed = jax.tree.map(_apply, x, updates)
+    updates = jax.tree.map(correct, updates, landed, saturate(kernel._interior(landed)))
+    return jax.tree.map(choose, updates, x, target, incoming)
+
+
+def _back_off(kernel: Kernel, x: PyTree, target: PyTree, incoming: PyTree) -> PyTree:
+    """`_aim`, but more modest in each block where rounding crosses a slanted boundary.
 
     A block's caution starts at 0 and grows with each miss. While small, it mixes in the kernel's
     centre, which has room to spare. Once large, it shortens the move, at last to nothing.
     """
-    centre = kernel.inverse(optax.tree.zeros_like(target))
+    centre, limit = kernel.inverse(optax.tree.zeros_like(target)), 1 / _eps(incoming)
 
     def mix(caution: Array, x: Array, target: Array, centre: Array) -> Array:
         centre = jnp.where(jnp.abs(centre) < jnp.finfo(centre.dtype).max, centre, target)
@@ -75,14 +98,14 @@ def _back_off(
         return (1 - reach) * x.astype(target.dtype) + (reach - inward) * target + inward * centre
 
     def missed(inside: Array, u: Array, caution: Array) -> Array:
-        inside = inside if inside.ndim == u.ndim else inside.all()
+        inside = jnp.expand_dims(inside, range(inside.ndim, u.ndim))  # One flag a matrix.
         return ~inside & jnp.isfinite(u) & (caution <= limit)
 
     def attempt(carry: tuple[PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
         caution, _, _ = carry
-        updates = aim(jax.tree.map(mix, caution, x, target, centre))
-        landed = jax.tree.map(lambda x, u: _round(x + u, x.dtype), x, updates)
-        misses = kernel._spread(jax.tree.map(missed, kernel._inside(landed), updates, caution))
+        updates = _aim(kernel, x, jax.tree.map(mix, caution, x, target, centre), incoming)
+        inside = kernel._inside(jax.tree.map(_apply, x, updates))
+        misses = kernel._spread(jax.tree.map(missed, inside, updates, caution))
         # Not doubled: half of a move would be rounded just as the whole was.
         raised = jax.tree.map(lambda c, miss: jnp.where(miss, 3 * c + _eps(x), c), caution, misses)
         return raised, misses, updates
@@ -95,18 +118,8 @@ def _back_off(
     return jax.lax.while_loop(lambda carry: anywhere(carry[1]), attempt, start)[2]
 
 
-def _short_of(x: Array, target: Array, incoming: Array) -> Array:
-    """The u for which the rounded x + u is nearest to `target` without passing it."""
-    wide = jnp.promote_types(x.dtype, incoming.dtype)
-    u = saturate(_round(target.astype(wide) - x.astype(wide), incoming.dtype))
-    if not jnp.iscomplexobj(u):
-        landed = _round(x + u, x.dtype)
-        passed = jnp.where(u > 0, landed > target, landed < target)
-        u = jnp.where(passed, jnp.nextafter(u, jnp.zeros_like(u)), u)
-    # An update that is right as it came keeps its digits, so the Euclidean kernel changes nothing.
-    # One that is not finite stays so, as under any other optimiser.
-    keep = (_round(x + incoming, x.dtype) == target) | ~jnp.isfinite(incoming)
-    return jnp.where(keep, incoming, u)
+def _apply(x: Array, u: Array) -> Array:
+    return _round(x + u, x.dtype)
 
 
 def _eps(tree: PyTree) -> float:

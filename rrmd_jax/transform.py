@@ -110,9 +110,9 @@ def mirror_descent(
     """
     step = mirror_step(kernel)
     if not callable(learning_rate):
-        checks.number("learning_rate", learning_rate, zero=True)
+        checks.number("learning_rate", _as_real(learning_rate), zero=True)
     if momentum is not None:
-        checks.number("momentum", momentum, zero=True, below=1)
+        checks.number("momentum", _as_real(momentum), zero=True, below=1)
     velocity = optax.chain(
         optax.scale_by_learning_rate(learning_rate),
         optax.identity() if momentum is None else optax.trace(momentum),
@@ -132,9 +132,12 @@ def mirror_descent(
     ) -> tuple[PyTree, tuple[optax.OptState, MirrorStepState]]:
         del extra_args
         velocity_state, step_state = state
-        move, new_velocity_state = velocity.update(_fill(updates, step_state.dual), velocity_state)
+        grads = _fill(updates, step_state.dual)
+        move, new_velocity_state = velocity.update(grads, velocity_state)
+        move = jax.tree.map(_finite_like, move, grads)
         updates, step_state = _update(kernel, move, step_state, params, like=updates)
-        return updates, (optax.tree.cast_like(new_velocity_state, velocity_state), step_state)
+        velocity_state = saturate(optax.tree.cast_like(new_velocity_state, velocity_state))
+        return updates, (velocity_state, step_state)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 
@@ -152,7 +155,7 @@ def _update(
     # Equinox users pass the whole model, whose other leaves were `None` at `init`.
     params = _map_arrays(lambda _, x: jnp.asarray(x), state.dual, params)
     _check_shapes("params", params, state.dual)
-    incoming = jax.tree.map(lambda u, x, g: _narrow(u, x if g is None else g), move, params, like)
+    incoming = jax.tree.map(lambda u, x, g: _cast(u, g if _is_float(g) else x), move, params, like)
     updates, state = _step(kernel, move, incoming, state, params)
     return _map_arrays(lambda _, u: u, like, updates), state
 
@@ -175,7 +178,9 @@ def _follow_edits(kernel: Kernel, state: MirrorStepState, params: PyTree) -> PyT
 
     def remap() -> PyTree:
         # A projection leaves points on the boundary, where the mirror map is infinite.
-        fresh = optax.tree.cast_like(kernel.mirror(kernel._interior(vectors.widen(params))), state.dual)
+        fresh = optax.tree.cast_like(
+            kernel.mirror(kernel._interior(vectors.widen(params))), state.dual
+        )
         return jax.tree.map(jnp.where, kernel._spread(edited), fresh, state.dual)
 
     return jax.lax.cond(anywhere(edited), remap, lambda: state.dual)
@@ -185,7 +190,7 @@ def _fill(updates: PyTree, dual: PyTree) -> PyTree:
     """The updates in the dual point's dtypes, with zeros for a parameter that has none."""
     _check_shapes("updates", updates, dual)
     return jax.tree.map(
-        lambda p, u: jnp.zeros_like(p) if u is None else _narrow(jnp.asarray(u), p), dual, updates
+        lambda p, u: jnp.zeros_like(p) if u is None else _cast(jnp.asarray(u), p), dual, updates
     )
 
 
@@ -196,17 +201,31 @@ def _map_arrays(function: Any, tree: PyTree, other: PyTree) -> PyTree:
     )
 
 
-def _narrow(u: Array, like: ArrayLike) -> Array:
+def _cast(u: Array, like: ArrayLike) -> Array:
     """u in the dtype of `like`, finite where it was finite."""
-    cast = u.astype(jnp.result_type(like))
-    if jnp.finfo(cast.dtype).max >= jnp.finfo(u.dtype).max:
-        return cast
-    return jnp.where(jnp.isfinite(u), saturate(cast), cast)
+    dtype = jnp.result_type(like)
+    return u if u.dtype == dtype else _finite_like(u.astype(dtype), u)
+
+
+def _finite_like(result: Array, source: Array) -> Array:
+    """`result`, saturated where it has overflowed from a finite `source`."""
+    return jnp.where(jnp.isfinite(source), saturate(result), result)
+
+
+def _is_float(leaf: object) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", np.dtype(type(leaf))), jnp.inexact)
 
 
 def _copy(tree: PyTree) -> PyTree:
     """Fresh buffers, so that they can be donated, and no weak types, so that jit compiles once."""
     return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x), copy=True), tree)
+
+
+def _as_real(number: Any) -> Any:
+    """`inject_hyperparams` casts real numbers to the parameters' dtype, even a complex one."""
+    if not isinstance(number, jax.Array):
+        return number
+    return number.real if checks.is_traced(number) else np.real_if_close(np.asarray(number))
 
 
 def _check_kernel(kernel: object) -> None:
@@ -219,8 +238,7 @@ def _check_kernel(kernel: object) -> None:
 
 def _check_floats(params: PyTree) -> None:
     for path, leaf in jax.tree.leaves_with_path(params):
-        kind = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
-        if not jnp.issubdtype(kind, jnp.inexact):
+        if not _is_float(leaf):
             raise TypeError(
                 f"params{jax.tree_util.keystr(path)} must be a floating-point array, got {leaf!r}. "
                 "Convert it, or leave it out with `optax.masked` or `equinox.filter`."

@@ -33,6 +33,10 @@ def cast(tree, dtype):
     return jax.tree.map(leaf, tree)
 
 
+def widest(x):
+    return np.asarray(x).astype(complex if np.iscomplexobj(x) else float)
+
+
 def draw(case, rng, dtype=np.float32):
     return cast(case.sample(rng), dtype)
 
@@ -42,7 +46,7 @@ def noise(rng, like, size=lambda shape: 1.0):
         parts = rng.uniform(-1, 1, (2, *x.shape)) * size(x.shape)
         return (parts[0] + 1j * parts[1] if np.iscomplexobj(x) else parts[0]).astype(x.dtype)
 
-    return jax.tree.map(lambda x: jnp.asarray(leaf(x)), like)
+    return jax.tree.map(leaf, like)
 
 
 def step(tx, x, state, grad):
@@ -56,20 +60,38 @@ def assert_close(actual, expected, ulps=100):
     chex.assert_trees_all_close(actual, expected, rtol=ulps * eps, atol=ulps * eps)
 
 
+def fits(kernel, dual, update, dtype):
+    """Whether the result of an update, worked out in float64, is in the range of `dtype`."""
+    with jax.enable_x64(True), np.errstate(over="ignore"):
+        moved = jax.tree.map(lambda p, u: widest(p) + widest(u), dual, update)
+        leaves = jax.tree.leaves(kernel.inverse(moved))
+    return all(np.all(np.abs(np.asarray(x)) < float(jnp.finfo(dtype).max) / 16) for x in leaves)
+
+
 def assert_stays_inside(case, dtype, update_dtype):
+    """Walks whose steps range from 0.01 to the largest float."""
     rng, tx = np.random.default_rng(0), rr.mirror_step(case.kernel)
-    top = np.log10(float(jnp.finfo(update_dtype).max))
+    top, taken = np.log10(float(jnp.finfo(update_dtype).max)) - 1e-9, 0
     for exponent in [0, 0.5, 1, 1.5, 2, 3, top / 4, top / 2, top] * 2:
         x = case.kernel._cast(*[draw(case, rng, dtype)] * 2)
-        state = tx.init(x)
+        state, like = tx.init(x), jax.tree.map(widest, x)
+
+        def size(shape, high=exponent):
+            return 10 ** rng.uniform(high - rng.choice([0.1, 2]), high, shape)
+
         for _ in range(8):
-            update = noise(
-                rng,
-                cast(x, update_dtype),
-                lambda shape, high=exponent: 10 ** rng.uniform(high - 2, high, shape),
-            )
-            x, state = step(tx, x, state, update)
-            assert case.kernel.contains(x), (exponent, x)
+            # Steps of one sign are those that a kernel on a half-line can take.
+            for turn in [np.positive, np.abs, lambda u: -np.abs(u)] * 2:
+                update = jax.tree.map(
+                    lambda u, f=turn: f(u).astype(u.dtype), noise(rng, like, size)
+                )
+                update = cast(update, update_dtype)
+                if fits(case.kernel, state.dual, update, dtype):
+                    x, state = step(tx, x, state, update)
+                    assert case.kernel.contains(x), (exponent, x)
+                    taken += 1
+                    break
+    assert taken >= 50
 
 
 def test_converges(case, dtype):
@@ -136,7 +158,8 @@ def test_one_compile_through_scan_cond_and_multi_steps(case):
     """`MultiSteps` holds the `cond`. It and `scan` refuse a state that changes its type."""
     rng, traces = np.random.default_rng(0), []
     inner = rr.mirror_descent(0.1, case.kernel, momentum=0.5)
-    tx = optax.MultiSteps(inner, 2)
+    x = expected = draw(case, rng)
+    tx = optax.MultiSteps(inner, 2, accumulator_dtype=jax.tree.leaves(x)[0].dtype)
 
     def micro_step(carry, grad):
         x, state = carry
@@ -148,7 +171,6 @@ def test_one_compile_through_scan_cond_and_multi_steps(case):
         traces.append(None)
         return jax.lax.scan(micro_step, (x, state), grads)
 
-    x = expected = draw(case, rng)
     state, inner_state = tx.init(x), inner.init(x)
     for _ in range(3):
         a, b = noise(rng, x), noise(rng, x)
@@ -158,6 +180,34 @@ def test_one_compile_through_scan_cond_and_multi_steps(case):
         expected, inner_state = step(inner, expected, inner_state, mean)
         assert_close(x, expected)
     assert len(traces) == 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, jnp.bfloat16])
+def test_the_guarantees_survive_fusion(dtype):
+    """In one compiled loop over long arrays, XLA may fuse roundings that it keeps elsewhere."""
+    parts = {"box": kernels.FermiDirac(-1.0, 0.7), "burg": kernels.Burg(), "w": kernels.Simplex()}
+    kernel, rng = kernels.Blocks(parts), np.random.default_rng(0)
+    tx = rr.mirror_descent(0.7, kernel, momentum=0.3)
+
+    def checked_step(carry, grad):
+        x, state = step(tx, *carry, dict.fromkeys(parts, grad))
+        return (x, state), (x, state[1].expected)
+
+    x = dict.fromkeys(parts, jnp.full((1000, 4), 0.25, dtype))
+    grads = rng.normal(size=(30, 1000, 4)) * 10 ** rng.uniform(-3, 9, (1000, 1))
+    path, expected = jax.lax.scan(checked_step, (x, tx.init(x)), grads.astype(dtype))[1]
+    assert kernel.contains(path)
+    chex.assert_trees_all_equal(path, expected)  # Or a step would be mistaken for an edit.
+
+
+def test_state_and_updates_keep_the_parameters_sharding(case):
+    tx, rows = rr.mirror_descent(0.1, case.kernel, momentum=0.9), jax.P("devices")
+    x = draw(case, np.random.default_rng(0))
+    if any(x.ndim < 2 or len(x) != 2 or x.shape == (2, 2) for x in jax.tree.leaves(x)):
+        pytest.skip("The sample is not a stack of two rows.")
+    with jax.set_mesh(jax.make_mesh((2,), ("devices",), (jax.sharding.AxisType.Explicit,))):
+        results = jax.eval_shape(lambda x: tx.update(x, tx.init(x), x), jax.device_put(x, rows))
+    assert all(leaf.sharding.spec[0] == "devices" for leaf in jax.tree.leaves(results))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""`mirror_step` and `mirror_descent` among optax's wrappers, and beside `Solver`."""
+"""`mirror_step` and `mirror_descent` among optax's wrappers."""
 
 import functools
 
@@ -115,6 +115,17 @@ def test_a_coordinate_comes_back_from_the_boundary(dtype):
     np.testing.assert_allclose(box[2], 0.25, rtol=max(2e-4, 2 * float(jnp.finfo(dtype).eps)))
 
 
+def test_a_finite_gradient_whose_step_overflows_stays_inside():
+    grads = np.array([[3e38, -3e38], [-3e38, 3e38], [0, 0]])
+    path = run(rr.mirror_descent(10.0, FermiDirac(), 0.9), np.full(2, 0.5), grads)
+    assert np.all((path > 0) & (path < 1))
+    np.testing.assert_allclose(path[[0, 2]], [[0, 1], [1, 0]], atol=2e-7)
+
+
+def test_integer_gradients():
+    assert_close(run(rr.mirror_descent(0.5, Shannon()), 1.0, np.array([2])), np.exp(-1))
+
+
 def test_bfloat16_adds_up_steps_too_small_for_it():
     ones = np.ones((1000, 2), jnp.bfloat16)
     path = run(rr.mirror_descent(1e-6, Shannon(), momentum=0.999), ones[0], ones)
@@ -164,7 +175,9 @@ def test_an_injected_step_can_change_under_jit():
 def test_multi_steps_survives_a_micro_step_that_overflows(dtype):
     tx = optax.MultiSteps(rr.mirror_descent(1.0, Shannon()), 2)
     path = run(tx, np.ones((), dtype), np.array([-128.0, 130.0], dtype))
-    np.testing.assert_allclose(path.astype(float), [1, np.exp(-1)], rtol=float(jnp.finfo(dtype).eps))
+    np.testing.assert_allclose(
+        path.astype(float), [1, np.exp(-1)], rtol=float(jnp.finfo(dtype).eps)
+    )
 
 
 def test_apply_if_finite_skips_a_bad_gradient_that_would_otherwise_show():
@@ -184,6 +197,20 @@ def test_lookahead(x64):
             fast = slow = (fast + slow) / 2
         assert_close(path.fast[k], fast)
         assert_close(path.slow[k], slow)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda tx: optax.contrib.schedule_free(tx, 1.0),
+        lambda tx: optax.chain(tx, optax.trace(0.9)),
+    ],
+    ids=["schedule_free", "momentum_afterwards"],
+)
+def test_what_the_manual_rules_out_does_leave_the_domain(wrap):
+    tx = wrap(rr.mirror_descent(1.0, FermiDirac()))
+    path = run(tx, np.full(50, 0.5), 5 * normal(20, 50))
+    assert not np.all((path > 0) & (path < 1))
 
 
 def test_an_edit_to_one_leaf_moves_the_dual_of_those_coupled_to_it(dtype):
@@ -308,69 +335,3 @@ def update_with(grad, params):
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
-
-
-def poisson_loss(x, row):
-    a, b = row
-    return a @ x - b * jnp.log(a @ x)
-
-
-def poisson_data():
-    rng = np.random.default_rng(0)
-    return rng.uniform(0.1, 1, (10, 3)), rng.uniform(1, 3, 10)
-
-
-def hand_written_loop(tx, order, key):
-    @jax.jit
-    def step(x, state, batch):
-        grad = jax.grad(lambda x: jax.vmap(poisson_loss, (None, 0))(x, batch).sum() / 4)(x)
-        updates, state = tx.update(grad, state, x)
-        return optax.apply_updates(x, updates), state
-
-    x = jnp.ones(3)
-    state, path = tx.init(x), [x]
-    for batch in rr.batches(poisson_data(), 4, key=key, epochs=4, order=order):
-        x, state = step(x, state, batch)
-        path.append(x)
-    return np.stack(path[::3])
-
-
-@pytest.mark.parametrize(
-    ("order", "momentum", "transform"),
-    [
-        ("reshuffle", 0.9, None),
-        ("replacement", None, optax.chain(optax.clip(0.3), optax.scale_by_adam())),
-    ],
-)
-def test_a_hand_written_loop_gives_the_iterates_of_minimize(order, momentum, transform, dtype):
-    schedule, key = rr.schedules.Polynomial(0.5, cap=0.3), jax.random.key(1)
-    solver = rr.Solver(Burg(), schedule, order, 4, momentum, transform=transform)
-    f = rr.FiniteSum(poisson_loss, poisson_data())
-    solution = rr.minimize(f, jnp.ones(3), solver, epochs=4, key=key, record=lambda x: x)
-    tx = rr.mirror_descent(rr.schedules.per_epoch(schedule, 3), Burg(), momentum)
-    path = hand_written_loop(optax.chain(transform or optax.identity(), tx), order, key)
-    assert np.all(np.abs(np.diff(path, axis=0)) > 1e-4)
-    assert_close(path, solution.history.record)
-
-
-def test_solver_keeps_the_state_of_its_transform_between_epochs(x64):
-    (a, b), key = poisson_data(), jax.random.key(0)
-    transform = optax.chain(optax.add_decayed_weights(0.1), optax.scale_by_rss(1.0, eps=0.0))
-    f = rr.FiniteSum(poisson_loss, (a, b))
-    solver = rr.Solver(Shannon(), 0.2, batch_size=5, transform=transform)
-    x, squares = np.ones(3), 1.0
-    state = solver.init(f, x, key)
-    for epoch in range(3):
-        for rows in np.reshape(rr.epoch_indices("reshuffle", key, epoch, 10), (2, 5)):
-            grad = (1 - b[rows] / (a[rows] @ x)) @ a[rows] / 5 + 0.1 * x
-            squares = squares + grad**2
-            x = x * np.exp(-0.2 * grad / np.sqrt(squares))
-        state = solver.epoch(f, state)
-        assert_close(state.params, x)
-
-
-@pytest.mark.parametrize("name", OPTIMISERS)
-def test_solver_refuses_a_transform_that_negates(name):
-    solver = rr.Solver(Shannon(), 0.1, transform=OPTIMISERS[name])
-    with pytest.raises(ValueError, match="transform negates"):
-        solver.init(rr.FiniteSum(poisson_loss, poisson_data()), np.ones(3), jax.random.key(0))
