@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from rrmd_jax import checks
 from rrmd_jax.kernels import Kernel, vectors
+from rrmd_jax.kernels.base import as_kernel
 
 if TYPE_CHECKING:
     from rrmd_jax.finite_sum import FiniteSum
@@ -40,7 +41,7 @@ def stationarity(
     step = checks.number("step", step)
     if l1 is not None:
         l1 = checks.number("l1", l1, zero=True)
-    kernel._check(x, "x")
+    as_kernel(kernel)._check(x, "x")
     return measure(kernel, kernel.mirror(x), f.grad(vectors.as_inexact(x)), step, l1)
 
 

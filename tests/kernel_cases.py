@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from rrmd_jax import kernels
@@ -37,7 +38,26 @@ def simplex(rng):
     return x / x.sum(-1, keepdims=True)
 
 
-CASES = [
+def density(draw):
+    def sample(rng):
+        root = np.concatenate([draw(rng), draw(rng)], 1)
+        x = root @ root.conj().T
+        return (x + x.conj().T) / (2 * np.trace(x).real)
+
+    return sample
+
+
+# Exact in every precision.
+DIAGONAL = np.array([2.0, -0.5, 1.0])
+MATRIX = np.array([[1.0, 0.5, 0.0], [-0.25, 1.5, 0.25], [0.5, 0.0, 0.75]])
+
+
+def mixed_quartic(x):
+    square = jnp.sum((x @ MATRIX.T) ** 2)
+    return square * (square / 4 + 0.5)
+
+
+BASIC = [
     Case("euclidean", kernels.Euclidean(), real),
     Case("shannon", kernels.Shannon(), positive),
     Case("burg", kernels.Burg(0.5), positive),
@@ -48,4 +68,25 @@ CASES = [
     Case("power_rows", kernels.Power(0.5, axis=-1), real),
     Case("power_complex", kernels.Power(3.0), complex_),
     Case("simplex", kernels.Simplex(), simplex),
+]
+
+CASES = [
+    *BASIC,
+    Case("burg_simplex", kernels.BurgSimplex(), simplex),
+    Case("von_neumann", kernels.VonNeumann(), density(complex_)),
+    Case("scaled", kernels.Scaled(kernels.Simplex(), 0.75), simplex),
+    Case(
+        "affine_diagonal",
+        kernels.Affine(kernels.Shannon(), DIAGONAL, 0.25),
+        lambda rng: (positive(rng) - 0.25) / DIAGONAL,
+    ),
+    Case("affine_matrix", kernels.Affine(kernels.Power(axis=-1), matrix=MATRIX), real),
+    Case("sum", kernels.Sum(kernels.Shannon(), kernels.Scaled(kernels.Euclidean(), 0.5)), positive),
+    Case("sum_of_blocks", kernels.Sum(kernels.Burg(0.0), kernels.Power()), positive),
+    Case(
+        "custom_separable",
+        kernels.Custom(lambda x: x * (x / 2) - jnp.log(x), separable=True, lower=0.0),
+        positive,
+    ),
+    Case("custom", kernels.Custom(mixed_quartic), real),
 ]

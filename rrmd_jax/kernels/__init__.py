@@ -5,12 +5,14 @@ from rrmd_jax.kernels.base import Kernel
 from rrmd_jax.kernels.blocks import Blocks
 from rrmd_jax.kernels.burg import Burg
 from rrmd_jax.kernels.cosh import Cosh
+from rrmd_jax.kernels.custom import Custom
 from rrmd_jax.kernels.euclidean import Euclidean
 from rrmd_jax.kernels.fermi_dirac import FermiDirac
 from rrmd_jax.kernels.power import Power
 from rrmd_jax.kernels.scaled import Scaled
 from rrmd_jax.kernels.shannon import Shannon
 from rrmd_jax.kernels.simplex import BurgSimplex, Simplex
+from rrmd_jax.kernels.sum import Sum
 from rrmd_jax.kernels.von_neumann import VonNeumann
 
 __all__ = [
@@ -19,6 +21,7 @@ __all__ = [
     "Burg",
     "BurgSimplex",
     "Cosh",
+    "Custom",
     "Euclidean",
     "FermiDirac",
     "Kernel",
@@ -26,5 +29,6 @@ __all__ = [
     "Scaled",
     "Shannon",
     "Simplex",
+    "Sum",
     "VonNeumann",
 ]

@@ -106,6 +106,14 @@ class Affine(Derived):
         plain = self.matrix is None and self.offset is None
         return plain and self.kernel._radial and _is_number(self.diagonal)
 
+    @property
+    def _uniform(self) -> bool:
+        return self._radial and self.kernel._uniform
+
+    def _gain(self, norm: Array) -> Array:
+        size = jnp.abs(self._diagonals(norm))
+        return size * size * self.kernel._gain(size * norm)
+
     def _merge(self, blocks: PyTree) -> PyTree:
         """The inner kernel's sums per block as ours."""
         if self._keeps_blocks:

@@ -44,7 +44,7 @@ class Kernel(eqx.Module):
     def inverse(self, p: PyTree) -> PyTree:
         """The point ∇h*(p) whose dual point is p, rounded to lie strictly inside the domain.
 
-        A point too large for its dtype comes back infinite.
+        A point too large for its dtype comes back infinite, and a NaN stays NaN.
         """
         return self._inverse(self._prepare(p, "p"))
 
@@ -70,7 +70,7 @@ class Kernel(eqx.Module):
     def condition_bound(self, delta: ArrayLike) -> Float[Array, ""]:
         """A bound κ_δ on each block's condition number over a set of dual diameter δ ≥ 0.
 
-        It is infinite if the kernel has no such bound, and NaN for a negative δ.
+        It is infinite if the kernel has none, or none is known, and NaN for a negative δ.
         """
         delta = vectors.widen(jnp.asarray(delta))
         return jnp.where(delta >= 0, jnp.vectorize(self._condition_bound)(delta), jnp.nan)
@@ -90,6 +90,10 @@ class Kernel(eqx.Module):
     @abc.abstractmethod
     def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         """D_h(x, y) per block. `difference` is x − y, perhaps more accurate than x and y are."""
+
+    @abc.abstractmethod
+    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        """∇h(x) − ∇h(y), likewise."""
 
     @abc.abstractmethod
     def _sum_blocks(self, tree: PyTree) -> PyTree:
@@ -122,9 +126,9 @@ class Kernel(eqx.Module):
         children = jax.tree.leaves(self, lambda node: isinstance(node, Kernel) and node is not self)
         return any(isinstance(child, Kernel) and child._restricted for child in children)
 
-    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        """∇h(x) − ∇h(y)."""
-        return vectors.subtract(self._mirror(x), self._mirror(y))
+    def _gain(self, norm: Array) -> Array:
+        """For a radial kernel, the c in ∇h(x) = c·x on a block of this norm. It never falls."""
+        raise NotImplementedError
 
     def _domain(self) -> str:
         """The domain in words, for error messages."""

@@ -27,6 +27,9 @@ class Euclidean(Separable):
     def _uniform(self) -> bool:
         return True
 
+    def _gain(self, norm: Array) -> Array:
+        return jnp.ones_like(norm)
+
     def _leaf_value(self, x: Array) -> Array:
         return dot(x, x) / 2
 

@@ -3,12 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rrmd_jax import checks
 from rrmd_jax.kernels import parameters, special
 from rrmd_jax.kernels.separable import Separable
 
@@ -36,10 +34,7 @@ class FermiDirac(Separable):
             parameters.require(
                 corner, np.isfinite, name, "finite (Shannon and Burg suit a half-line)"
             )
-        if checks.is_traced(self):
-            return
-        if not _ordered(self.lower, self.upper):
-            raise ValueError(f"lower must be below upper, got {self.lower} and {self.upper}.")
+        parameters.require_order(self.lower, self.upper)
 
     def _domain(self) -> str:
         return f"every entry must lie strictly between {self.lower} and {self.upper}"
@@ -48,13 +43,7 @@ class FermiDirac(Separable):
         return special.is_positive(x - self.lower) & special.is_positive(self.upper - x)
 
     def _leaf_interior(self, x: Array) -> Array:
-        info = jnp.finfo(x.dtype)
-
-        def spacing(edge: Array) -> Array:
-            # Between a half and three halves of the gap to the next float, so it rounds there.
-            return special.positive(jnp.abs(edge) * (0.625 * float(info.eps)))
-
-        return jnp.clip(x, self.lower + spacing(self.lower), self.upper - spacing(self.upper))
+        return special.between(x, self.lower, self.upper)
 
     def _leaf_value(self, x: Array) -> Array:
         return special.entropy(x - self.lower) + special.entropy(self.upper - x)
@@ -92,19 +81,3 @@ class FermiDirac(Separable):
 
     def _condition_bound(self, delta: Array) -> Array:
         return jnp.exp(delta)
-
-
-def _ordered(lower: Any, upper: Any) -> bool:
-    """Whether lower < upper throughout, for two prefixes of one pytree."""
-    if jax.tree_util.all_leaves([lower]) or jax.tree_util.all_leaves([upper]):
-        # Next to an array, a list of numbers stands for an array.
-        sides = [
-            [np.asarray(side)] if isinstance(side, list | tuple) and np.ndim(other) else side
-            for side, other in ((lower, upper), (upper, lower))
-        ]
-        lows, highs = map(jax.tree.leaves, sides)
-        return all(np.all(np.less(low, high)) for low in lows for high in highs)
-    if isinstance(lower, list | tuple):
-        lower, upper = list(lower), list(upper)
-    children = jax.tree.map(_ordered, lower, upper, is_leaf=lambda node: node is not lower)
-    return all(jax.tree.leaves(children))

@@ -46,15 +46,17 @@ def as_parameter(value: Any) -> Any:
     return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, value)
 
 
-def require(value: PyTree, holds: Callable[[np.ndarray], Any], name: str, rule: str) -> None:
-    """Raise unless every known entry of `value` is a finite real number for which `holds`."""
+def require(
+    value: PyTree, holds: Callable[[np.ndarray], Any], name: str, rule: str, *, finite: bool = True
+) -> None:
+    """Raise unless every known entry of `value` is a (finite) real number for which `holds`."""
     for leaf in jax.tree.leaves(value, is_leaf=lambda node: node is None):
         if checks.is_traced(leaf):
             continue
         entries = np.asarray(leaf)
         if entries.dtype.kind not in "fiuV":  # V is bfloat16
             raise TypeError(f"{name} must be a real number, got {leaf!r}.")
-        if not np.all(np.isfinite(entries) & holds(entries)):
+        if not np.all((np.isfinite(entries) | (not finite)) & holds(entries)):
             raise ValueError(f"{name} must be {rule}, got {leaf}.")
 
 
@@ -65,3 +67,25 @@ def as_matrices(value: Any) -> Any:
         return isinstance(node, list | tuple) and not any(map(np.ndim, jax.tree.leaves(node)))
 
     return jax.tree.map(lambda m: np.array(m) if is_table(m) else m, value, is_leaf=is_table)
+
+
+def require_order(lower: PyTree, upper: PyTree) -> None:
+    """Raise unless lower < upper, if both are known."""
+    if not checks.is_traced((lower, upper)) and not _ordered(lower, upper):
+        raise ValueError(f"lower must be below upper, got {lower} and {upper}.")
+
+
+def _ordered(lower: Any, upper: Any) -> bool:
+    """Whether lower < upper throughout, for two prefixes of one pytree."""
+    if jax.tree_util.all_leaves([lower]) or jax.tree_util.all_leaves([upper]):
+        # Next to an array, a list of numbers stands for an array.
+        sides = [
+            [np.asarray(side)] if isinstance(side, list | tuple) and np.ndim(other) else side
+            for side, other in ((lower, upper), (upper, lower))
+        ]
+        lows, highs = map(jax.tree.leaves, sides)
+        return all(np.all(np.less(low, high)) for low in lows for high in highs)
+    if isinstance(lower, list | tuple):
+        lower, upper = list(lower), list(upper)
+    children = jax.tree.map(_ordered, lower, upper, is_leaf=lambda node: node is not lower)
+    return all(jax.tree.leaves(children))

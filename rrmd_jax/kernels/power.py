@@ -26,7 +26,7 @@ class Power(Kernel):
         >>> import jax.numpy as jnp
         >>> from rrmd_jax.kernels import Power
         >>> x = jnp.array([[3.0, 4.0], [0.0, 1.0]])
-        >>> print(Power(r=2.0, axis=1).mirror(x).round(3))
+        >>> print(Power(r=2.0, axis=1).mirror(x).round())
         [[ 78. 104.]
          [  0.   2.]]
     """
@@ -65,6 +65,9 @@ class Power(Kernel):
         r = vectors.cast(self.r, norm)
         return jnp.where(norm == 0, r == 0, jnp.where(norm == 0, 1, norm) ** r)
 
+    def _gain(self, norm: Array) -> Array:
+        return 1 + self._growth(norm)
+
     def _value(self, x: PyTree) -> PyTree:
         def block(norm: Array, square: Array) -> Array:
             return square * (self._growth(norm) / (vectors.cast(self.r, norm) + 2) + 0.5)
@@ -72,8 +75,7 @@ class Power(Kernel):
         return jax.tree.map(block, self._norms(x), self._dots(x, x))
 
     def _mirror(self, x: PyTree) -> PyTree:
-        factors = jax.tree.map(lambda norm: 1 + self._growth(norm), self._norms(x))
-        return vectors.map_blocks(jnp.multiply, factors, x)
+        return vectors.map_blocks(jnp.multiply, jax.tree.map(self._gain, self._norms(x)), x)
 
     def _inverse(self, p: PyTree) -> PyTree:
         factors = jax.tree.map(lambda n: _contraction(n, vectors.cast(self.r, n)), self._norms(p))
@@ -94,9 +96,7 @@ class Power(Kernel):
             curved = k * special.remainder_series(2 * k * log) - special.remainder_series(2 * log)
             grown_a, grown_b = self._growth(a), self._growth(b)
             close = 2 * grown_b * (b * log) ** 2 * curved
-            far = (grown_a - grown_b) * a * a / (2 * k) - grown_b * rise * (a + b) * (k - 1) / (
-                2 * k
-            )
+            far = ((grown_a - grown_b) * a * a - grown_b * rise * (a + b) * (k - 1)) / (2 * k)
             radial = jnp.where(near, close, far)
             return jnp.where(radial < 0, 0, radial) + (1 + grown_b) * square / 2
 

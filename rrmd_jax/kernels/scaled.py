@@ -68,6 +68,9 @@ class Scaled(Derived):
     def _uniform(self) -> bool:
         return self.kernel._uniform
 
+    def _gain(self, norm: Array) -> Array:
+        return self._push(self.kernel._gain(norm))
+
     def _pull(self, p: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: leaf / vectors.cast(self.factor, leaf), p)
 
@@ -119,3 +122,6 @@ class Scaled(Derived):
 
     def _check_layout(self, x: PyTree, name: str) -> None:
         self.kernel._check_layout(x, name)
+
+    def _check(self, x: PyTree, name: str) -> None:
+        self.kernel._check(x, name)

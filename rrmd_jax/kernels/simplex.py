@@ -100,8 +100,8 @@ class Simplex(OnSimplex):
     Example:
         >>> import jax.numpy as jnp
         >>> from rrmd_jax.kernels import Simplex
-        >>> print(Simplex().inverse(jnp.log(jnp.array([1.0, 3.0]))).round(3))
-        [0.25 0.75]
+        >>> print(*(f"{x:.3f}" for x in Simplex().inverse(jnp.log(jnp.array([1.0, 3.0])))))
+        0.250 0.750
     """
 
     def _inverse(self, p: PyTree) -> PyTree:

@@ -94,6 +94,17 @@ def positive(x: Array) -> Array:
     return jnp.maximum(x, jnp.finfo(x.dtype).tiny)
 
 
+def between(x: Array, lower: Array, upper: Array) -> Array:
+    """x, moved if need be to the nearest float strictly inside those edges that are finite."""
+
+    def spacing(edge: Array) -> Array:
+        # Between a half and three halves of the gap to the next float, so it rounds there.
+        size = jnp.where(jnp.isinf(edge), 0, jnp.abs(edge))
+        return positive(size * (0.625 * float(jnp.finfo(x.dtype).eps)))
+
+    return jnp.clip(x, lower + spacing(lower), upper - spacing(upper))
+
+
 def is_positive(x: Array) -> Array:
     """Whether x is positive and finite. Subnormal numbers, which XLA flushes to 0, are not."""
     wide = x.astype(jnp.promote_types(x.dtype, jnp.float32))
