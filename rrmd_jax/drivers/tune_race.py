@@ -1,0 +1,230 @@
+"""Run many schedules side by side, and tell which ended lowest even where rounding hides it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact, Key, PyTree
+
+from rrmd_jax import trees
+from rrmd_jax.finite_sum import FiniteSum
+from rrmd_jax.solver import Solver, State, epoch_rows
+
+LANES = 16
+# What the iterates of all lanes may take; a larger model races in several narrow heats.
+_POINTS_BYTES = 256 << 20
+# Gradients are trusted to tell apart objectives that differ by this share of their rounding.
+_GAIN = 1e-4
+# A race returns to the host this often, so that Ctrl-C answers.
+_STRETCHES = 10
+
+
+class Tuned(eqx.Module):
+    """A schedule from `tune`: after k finished epochs, the step is
+
+        peak · start^max(0, 1 − k/warmup) · min(1, (epochs − k)/cooldown)^power / (k + 1)^gamma.
+
+    From `epochs` on it is 0, unless `power` is 0.
+    """
+
+    peak: float
+    start: float
+    warmup: float
+    cooldown: float
+    power: float
+    gamma: float
+    epochs: float
+
+    def __call__(self, finished: ArrayLike) -> Float[Array, ""]:
+        return self._at(jnp.asarray(finished, float), jnp)
+
+    def steps(self) -> Float[np.ndarray, " epochs"]:
+        """The step of each epoch."""
+        return self._at(np.arange(self.epochs), np)
+
+    def _at(self, k: Any, xp: ModuleType) -> Any:
+        rise = self.start ** xp.maximum(0, 1 - k / self.warmup)
+        fall = xp.clip((self.epochs - k) / self.cooldown, 0, 1) ** self.power
+        return self.peak * rise * fall / (k + 1) ** self.gamma
+
+
+class End(NamedTuple):
+    """Where a run ended, as flat vectors on the host. `value` is infinite if it diverged."""
+
+    value: float
+    x: Inexact[np.ndarray, " d"]
+    grad: Inexact[np.ndarray, " d"]
+
+
+class Mark(NamedTuple):
+    """An end to measure others from.
+
+    Attributes:
+        end: The end.
+        rounding: How far rounding may move a value of the objective near it.
+        resolution: The least difference of objectives that means anything there.
+    """
+
+    end: End
+    rounding: float
+    resolution: float
+
+
+class Track:
+    """A problem on which runs race side by side, all through the same two programs.
+
+    Attributes:
+        origin: The start.
+        passes: The passes over the data so far, each lane's counted.
+    """
+
+    def __init__(self, f: FiniteSum, x0: PyTree, solver: Solver) -> None:
+        self.f, self.x0, self.passes = f, x0, 0
+        self.solver = dataclasses.replace(solver, step_size=None)
+        self.width = min(max(_POINTS_BYTES // max(1, trees.byte_size(x0)), 4), LANES)
+        self.eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x0))
+        self.origin = self.mark(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x0)]))
+
+    def race(self, schedules: Sequence[Tuned], epochs: int, key: Key[Array, ""]) -> list[End]:
+        """Where each schedule leads from the start."""
+        ends = []
+        for first in range(0, len(schedules), self.width):
+            heat = list(schedules[first : first + self.width])
+            ends += self._heat(heat + heat[-1:] * (self.width - len(heat)), epochs, key)
+        return ends[: len(schedules)]
+
+    def mark(self, x: Inexact[np.ndarray, " d"]) -> Mark:
+        """The mark at x, from the objective's scatter over points a few last places away."""
+        nearby = (1 - 2 * self.eps * np.arange(self.width))[:, None] * x[None]
+        leaves, structure = jax.tree.flatten(self.x0)
+        parts = np.split(nearby, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+        points = [
+            (part if jnp.iscomplexobj(leaf) else part.real)
+            .reshape(self.width, *leaf.shape)
+            .astype(leaf.dtype)
+            for part, leaf in zip(parts, leaves, strict=True)
+        ]
+        ends = self._ends(jax.tree.unflatten(structure, points))
+        with np.errstate(all="ignore"):
+            scatter = np.abs(np.diff([end.value for end in ends], 2))
+        scatter = np.max(scatter, where=np.isfinite(scatter), initial=0.0)
+        rounding = 2 * scatter + 4 * self.eps * abs(ends[0].value)
+        shift = self.excess(ends[2:3], Mark(ends[0], rounding, 0.0))[0]
+        resolution = _GAIN * rounding + (abs(shift) if np.isfinite(shift) else 0.0)
+        return Mark(ends[0], rounding, resolution)
+
+    def excess(self, ends: Sequence[End], mark: Mark) -> Float[np.ndarray, " ends"]:
+        """Each end's objective, with the ℓ1 term, less that of the mark.
+
+        The trapezoid rule on the gradients keeps its digits between close points, where the
+        difference of two values has none. It is believed wherever the values cannot refute it.
+        """
+
+        def one(end: End) -> float:
+            plain = end.value - mark.end.value
+            fine = sum(slopes(mark.end, end)) / 2
+            smooth = fine if abs(fine - plain) <= mark.rounding else plain
+            return smooth + self.penalty(mark.end, end)
+
+        with np.errstate(all="ignore"):
+            excess = np.array([one(end) for end in ends])
+        return np.where(np.isfinite(excess), excess, np.inf)
+
+    def penalty(self, start: End, end: End) -> float:
+        """The growth of the ℓ1 term from one end to another."""
+        if self.solver.l1 is None:
+            return 0.0
+        return float(self.solver.l1 * np.sum(np.abs(_wide(end.x)) - np.abs(_wide(start.x))))
+
+    def _heat(self, schedules: list[Tuned], epochs: int, key: Key[Array, ""]) -> list[End]:
+        stacked = jax.tree.map(lambda *numbers: np.array(numbers), *schedules)
+        states, alive = _line_up(self.solver, self.x0, key, self.width), np.ones(self.width, bool)
+        stretch = math.ceil(epochs / _STRETCHES)
+        cost = self.width * (3 if self.solver.variance_reduction else 1)
+        for first in range(0, epochs, stretch):
+            last = min(first + stretch, epochs)
+            states, alive = _advance(self.f, self.solver, stacked, states, key, first, last)
+            self.passes += cost * (last - first)
+            if not np.asarray(alive).any():
+                break
+        ends = self._ends(jax.device_get(states.params))
+        return [
+            end if finite and math.isfinite(end.value) else end._replace(value=math.inf)
+            for end, finite in zip(ends, np.asarray(alive), strict=True)
+        ]
+
+    def _ends(self, points: PyTree) -> list[End]:
+        values, grads = jax.device_get(_measure(self.f, self.solver, points))
+        self.passes += self.width
+        rows = (
+            np.concatenate([leaf.reshape(self.width, -1) for leaf in jax.tree.leaves(tree)], 1)
+            for tree in (points, grads)
+        )
+        return [End(float(value), x, grad) for value, x, grad in zip(values, *rows, strict=True)]
+
+
+def slopes(start: End, end: End) -> tuple[float, float]:
+    """The derivative of f along the segment from one end to another, at each of them."""
+    segment = _wide(end.x) - start.x
+    return float(np.vdot(segment, start.grad).real), float(np.vdot(segment, end.grad).real)
+
+
+def _wide(x: np.ndarray) -> np.ndarray:
+    return x.astype(np.promote_types(x.dtype, np.float64))
+
+
+@functools.partial(jax.jit, static_argnames="width")
+def _line_up(solver: Solver, x0: PyTree, key: Key[Array, ""], width: int) -> State:
+    state = dataclasses.replace(solver._start(x0, key), key=None, epoch=None)
+    return jax.tree.map(lambda leaf: lax.broadcast(leaf, (width,)), state)
+
+
+@jax.jit
+def _advance(
+    f: FiniteSum,
+    solver: Solver,
+    schedules: Tuned,
+    states: State,
+    key: Key[Array, ""],
+    first: int,
+    last: int,
+) -> tuple[State, Array]:
+    """The states after the epochs in `range(first, last)`, and which are still finite."""
+
+    def epoch(finished: Array, states: State) -> State:
+        finished = jnp.asarray(finished, jnp.int32)
+        rows = epoch_rows(solver.order, solver.batch_size, key, finished, f.size)
+
+        def one(schedule: Tuned, state: State) -> State:
+            state = dataclasses.replace(state, epoch=finished)
+            state, _ = solver._epoch(f, state, schedule(finished), rows, stacked=True)
+            return dataclasses.replace(state, epoch=None)
+
+        return jax.vmap(one)(schedules, states)
+
+    states = lax.fori_loop(first, last, epoch, states)
+    return states, jax.vmap(trees.all_finite)((states.params, states.dual))
+
+
+@jax.jit
+def _measure(f: FiniteSum, solver: Solver, points: PyTree) -> tuple[Array, PyTree]:
+    def total(x: PyTree, batch: PyTree, keep: Array | None) -> tuple[Array, PyTree]:
+        return jax.value_and_grad(f._total)(x, batch, keep)
+
+    def one(x: PyTree) -> tuple[Array, PyTree]:
+        value, grad = f._over_chunks(total, x, f.size)
+        # On a simplex, this drops the constant part of the gradient, which would otherwise turn
+        # the rounding of Σx into a difference between objectives.
+        downhill = trees.scale(-1 / f.size, jax.tree.map(jnp.conj, grad))
+        downhill = solver.kernel._advance(jax.tree.map(jnp.zeros_like, x), downhill)
+        return value / f.size, trees.scale(-1, downhill)
+
+    return jax.vmap(one)(points)
