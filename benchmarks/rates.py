@@ -23,11 +23,12 @@ from rrmd_jax.stationarity import measure
 from rrmd_jax.theory import bounds, measurements
 
 ORDERS = {
-    "incremental": ("bad fixed order", "#009E73", "s"),
-    "reshuffle": ("reshuffle", "#0072B2", "o"),
-    "replacement": ("replacement", "#D55E00", "^"),
+    "incremental": ("bad fixed order", "#009E73", {"marker": "s", "ms": 4}),
+    # Rings stay visible where replacement lies on top of them.
+    "reshuffle": ("reshuffle", "#0072B2", {"marker": "o", "ms": 7.5, "mfc": "none"}),
+    "replacement": ("replacement", "#D55E00", {"marker": "^", "ms": 4}),
 }
-GAMMAS = {0.6: ":", 0.8: "--", 1.0: "-"}
+GAMMAS = {0.6: ":", 0.8: "-.", 1.0: "-"}
 # The weight lets the theorems' constant step be safe from T = 8n on, in place of T = 32000n.
 WEIGHT = 1 / 16
 KERNEL = rr.kernels.Cosh()
@@ -81,6 +82,7 @@ def instance(n: int) -> tuple[rr.FiniteSum, np.ndarray]:
     return rr.FiniteSum(cauchy, (a[rows], b[rows])), best
 
 
+@functools.cache
 def known_constants() -> rr.theory.Constants:
     """Rows have unit length, ½ log(1 + r²) has slope ≤ ½ and curvature ≤ 1, and cosh ≥ 1."""
     return rr.theory.Constants.of(
@@ -99,59 +101,68 @@ def rows_of(order: Any, key: jax.Array, epoch: Any, n: int) -> jax.Array:
     return lax.switch(order, draws, key, epoch)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def many_orders(order: Any, n: int, count: int) -> jax.Array:
+    return lax.map(lambda epoch: rows_of(order, jax.random.key(0), epoch, n), jnp.arange(count))
+
+
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, None, None, None))
-def advance(f: rr.FiniteSum, state: Any, order: Any, schedule: Callable, epochs: Any) -> tuple:
-    """The state after more epochs, and their means of 𝒢(x_k), ‖∇f(x_k)‖ and ρ(x_k, x_k+1)."""
+def advance(problem: tuple, state: Any, order: Any, schedule: Callable, epochs: Any) -> tuple:
+    """The state after more epochs, and their means of 𝒢, ‖∇f‖, ‖x_k − x*‖ and ρ(x_k, x_k+1)."""
+    f, best = problem
 
     def epoch(_: jax.Array, carry: tuple) -> tuple:
         state, sums = carry
         step, grad = schedule(state.epoch), f.grad(state.params)
         rows = rows_of(order, state.key, state.epoch, f.size)
         after = rr.Solver(KERNEL)._epoch(f, state, step, rows)[0]
-        norms = map(jnp.linalg.norm, (grad, after.dual - state.dual))
+        norms = map(jnp.linalg.norm, (grad, state.params - best, after.dual - state.dual))
         return after, sums + jnp.array([measure(KERNEL, state.dual, grad, f.size * step), *norms])
 
-    state, sums = lax.fori_loop(0, epochs, epoch, (state, jnp.zeros(3)))
+    state, sums = lax.fori_loop(0, epochs, epoch, (state, jnp.zeros(4)))
     return state, sums / epochs
 
 
 def run(n: int, state: Any, order: str, epochs: int, *schedule: float) -> tuple[Any, np.ndarray]:
     index, steps = list(ORDERS).index(order), rr.schedules.Polynomial(*schedule)
-    state, means = advance(instance(n)[0], state, index, steps, epochs)
+    state, means = advance(instance(n), state, index, steps, epochs)
     return state, np.asarray(means).T
 
 
-def error(order: str, n: int, step: float, size: Size) -> tuple[np.ndarray, float]:
+def error(order: str, n: int, step: float, _: int, size: Size) -> tuple[np.ndarray, float]:
     """E_k from the minimiser, where 𝒢 = 0, as a mean over 128 epochs for each seed."""
     (f, best), c, solver = instance(n), known_constants(), rr.Solver(KERNEL)
     state = solver._start(best, jax.random.key(0))
-    keys = jax.random.split(state.key, size.seeds * 128)
-    tried = jax.vmap(lambda key: rr.epoch_indices(order, key, 0, n))(keys)
     region = measurements.region_of(f, solver, state, c.delta, n)
+    tried = many_orders(list(ORDERS).index(order), n, size.seeds * 128)
     trials = measurements.try_orders(f, solver, state, step, tried, region)[1]
     errors = c.condition * step / 2 * np.reshape(trials.deviation, (size.seeds, -1)).mean(1)
     scale = bounds.error_scale(c, float(rr.theory.block_factor(region.least))) * (n * step) ** 3
     return errors, scale / 2 if order == "incremental" else 4 * scale / n
 
 
-def floor(order: str, n: int, step: float, size: Size) -> tuple[np.ndarray, float]:
+def floor(order: str, n: int, step: float, _: int, size: Size) -> tuple[np.ndarray, float]:
     """The level at which 𝒢 settles under a constant step, and the bound's limit as T → ∞."""
     epochs = round(size.settling / (n * step))
-    settled, _ = run(n, start(instance(n)[1], size.seeds), order, epochs, step, 0.0)
+    settled = run(n, start(instance(n)[1], size.seeds), order, epochs, step, 0.0)[0]
     bound = rr.theory.complexity_bound(
         known_constants(), n, step, epochs=1, gap=0.0, order=theorem(order)
     )
     return run(n, settled, order, epochs, step, 0.0)[1][0], bound
 
 
-def output(order: str, n: int, epochs: int, size: Size) -> tuple[np.ndarray, float]:
-    """𝔼𝒢(x̃) under the theorem's constant step: the mean of 𝒢 along the path from 0."""
-    (f, best), c, x0 = instance(n), known_constants(), np.zeros(2)
-    setting = {"epochs": epochs, "order": theorem(order)}
-    step, gap = rr.theory.constant_step(c, n, **setting), float(f.value(x0) - f.value(best))
-    means = run(n, start(x0, size.seeds), order, epochs, step, 0.0)[1]
-    return means[0], rr.theory.complexity_bound(c, n, step, gap=gap, **setting)
+def output(
+    order: str, n: int, step: float, epochs: int, size: Size, *, far: bool = True
+) -> tuple[np.ndarray, float]:
+    """𝔼𝒢(x̃) under a constant step: the mean of 𝒢 along the path from 0, or from the minimiser."""
+    f, best = instance(n)
+    x0 = np.zeros(2) if far else best
+    gap = float(f.value(x0) - f.value(best))
+    bound = rr.theory.complexity_bound(
+        known_constants(), n, step, epochs=epochs, gap=gap, order=theorem(order)
+    )
+    return run(n, start(x0, size.seeds), order, epochs, step, 0.0)[1][0], bound
 
 
 def theorem(order: str) -> str:
@@ -160,26 +171,41 @@ def theorem(order: str) -> str:
 
 
 def measure_rates(size: Size) -> Iterator[Curve]:
+    """Each sweep is a list of (n, α, T), in which α = None stands for the theorem's step."""
     n, counts, horizons = size.rows, size.row_counts, size.horizons
-    steps = [length / n for length in size.lengths]
     step, horizon = max(size.lengths) / max(counts), horizons[(len(horizons) - 1) // 2]
+    by_step = [(n, length / n, horizon) for length in size.lengths]
+    by_rows = [(count, step, horizon) for count in counts]
+    by_epochs = [(n, None, epochs) for epochs in horizons]
     sweeps = [
-        ("E_k", "α", error, steps, [(n, one) for one in steps]),
-        ("E_k", "n", error, counts, [(count, step) for count in counts]),
-        ("settled 𝒢", "α", floor, steps, [(n, one) for one in steps]),
-        ("settled 𝒢", "n", floor, counts, [(count, step) for count in counts]),
-        ("𝔼𝒢(x̃)", "T", output, horizons, [(n, one) for one in horizons]),
-        ("𝔼𝒢(x̃)", "n", output, counts, [(count, horizon) for count in counts]),
+        ("E_k", "α", error, by_step),
+        ("E_k", "n", error, by_rows),
+        ("E_k", "T", error, by_epochs),
+        ("settled 𝒢", "α", floor, by_step),
+        ("settled 𝒢", "n", floor, by_rows),
+        ("𝔼𝒢(x̃) from x*", "T", functools.partial(output, far=False), by_epochs),
+        ("𝔼𝒢(x̃) from 0", "α", output, by_step),
+        ("𝔼𝒢(x̃) from 0", "n", output, [(count, None, horizon) for count in counts]),
+        ("𝔼𝒢(x̃) from 0", "T", output, by_epochs),
     ]
-    for quantity, against, function, xs, settings in sweeps:
+    for quantity, against, function, settings in sweeps:
+        xs = np.array([setting["nαT".index(against)] for setting in settings])
         for order in ORDERS:
-            ys, limits = zip(*(function(order, *one, size) for one in settings), strict=True)
-            bound = None if order == "replacement" else np.array(limits)
-            yield Curve(quantity, against, order, np.array(xs), np.array(ys), bound)
+            choose = functools.partial(
+                rr.theory.constant_step, known_constants(), order=theorem(order)
+            )
+            points = [
+                function(order, rows, alpha or choose(rows, epochs=epochs), epochs, size)
+                for rows, alpha, epochs in settings
+            ]
+            ys, limits = map(np.array, zip(*points, strict=True))
+            yield Curve(
+                quantity, against, order, xs, ys, None if order == "replacement" else limits
+            )
 
 
 def measure_last_iterate(size: Size) -> Iterator[Curve]:
-    """Over each doubling of k, the mean of ‖∇f‖ and the dual path's length, for nα = (256/k)^γ."""
+    """Over each doubling of k, for nα = (256/k)^γ: mean ‖∇f‖ and ‖x − x*‖, and the dual path."""
     n, spans = size.rows, 2 ** np.array(size.doublings)
     cap = rr.theory.safe_step(known_constants(), n, order="any")
     for gamma in GAMMAS:
@@ -188,9 +214,10 @@ def measure_last_iterate(size: Size) -> Iterator[Curve]:
             for epochs in (spans[0], *spans):
                 state, mean = run(n, state, order, int(epochs), 256**gamma / n, gamma, cap)
                 means.append(mean)
-            _, norms, moves = np.stack(means[1:], axis=1)
-            yield Curve("‖∇f‖", "k", order, 2 * spans, norms, gamma=gamma)
-            yield Curve("path", "k", order, 2 * spans, moves * spans[:, None], gamma=gamma)
+            _, norms, distances, moves = np.stack(means[1:], axis=1)
+            found = {"‖∇f‖": norms, "‖x − x*‖": distances, "path": moves * spans[:, None]}
+            for quantity, ys in found.items():
+                yield Curve(quantity, "k", order, 2 * spans, ys, gamma=gamma)
 
 
 def slope(x: np.ndarray, y: np.ndarray) -> float:
@@ -210,7 +237,7 @@ def fit(curve: Curve) -> str:
 def tables(curves: list[Curve]) -> str:
     rates = ["| quantity | against | order | slope | bound's slope | largest share of bound |"]
     rates.append("|---|---|---|---|---|---|")
-    last = ["| γ | order | slope of ‖∇f‖ | slope of path per doubling |", "|---|---|---|---|"]
+    last = ["| γ | order | ‖∇f‖ | ‖x − x*‖ | path from k/2 to k |", "|---|---|---|---|---|"]
     for curve in curves:
         name = ORDERS[curve.order][0]
         if curve.gamma is None:
@@ -232,34 +259,40 @@ def draw(curves: list[Curve]) -> Figure:
     labels = {
         "E_k": "error $E_k$ at the minimiser",
         "settled 𝒢": r"settled $\mathcal{G}$, constant step",
-        "𝔼𝒢(x̃)": r"$\mathbb{E}\,\mathcal{G}(\tilde x)$, theorem's step",
+        "𝔼𝒢(x̃) from x*": r"$\mathbb{E}\,\mathcal{G}(\tilde x)$ from the minimiser",
+        "𝔼𝒢(x̃) from 0": r"$\mathbb{E}\,\mathcal{G}(\tilde x)$ from 0",
+        "‖x − x*‖": r"$\Vert x_k - x^*\Vert$",
         "‖∇f‖": r"$\Vert\nabla f(x_k)\Vert$",
         "path": "dual path from $k/2$ to $k$",
         "α": r"step $\alpha$",
         "n": "rows $n$",
-        "T": "epochs $T$",
+        "T": "epochs $T$, theorem's step",
         "k": "epoch $k$",
     }
-    figure = Figure(figsize=(12, 6.2), layout="constrained")
+    figure = Figure(figsize=(12, 8.6))
+    figure.subplots_adjust(0.05, 0.1, 0.99, 0.965, wspace=0.26, hspace=0.42)
     panels = dict.fromkeys((curve.quantity, curve.against) for curve in curves)
-    axes = dict(zip(panels, figure.subplots(2, 4).T.flat, strict=True))
+    axes = dict(zip(panels, figure.subplots(3, 4).T.flat, strict=True))
     for curve in curves:
         ax, (_, colour, marker) = axes[curve.quantity, curve.against], ORDERS[curve.order]
         spread = 2 * curve.y.std(1, ddof=1) / np.sqrt(curve.y.shape[1])
-        style = {"marker": marker, "markersize": 4, "linestyle": GAMMAS[curve.gamma or 1.0]}
+        style = {"linestyle": GAMMAS[curve.gamma or 1.0], **marker}
         ax.errorbar(curve.x, curve.y.mean(1), spread, color=colour, linewidth=1.3, **style)
         if curve.bound is not None:
             ax.plot(curve.x, curve.bound, color=colour, linewidth=4, alpha=0.35)
-    for letter, ((quantity, against), ax) in zip("abcdefgh", axes.items(), strict=True):
+    for letter, ((quantity, against), ax) in zip("abcdefghijkl", axes.items(), strict=True):
         ax.set(xlabel=labels[against], yscale="log")
         ax.set_xscale("log", base=2)
         ax.set_title(f"({letter}) {labels[quantity]}", loc="left", fontsize=11)
         ax.spines[["top", "right"]].set_visible(False)
-    handles = [Line2D([], [], color=c, marker=m, label=name) for name, c, m in ORDERS.values()]
+        ax.minorticks_off()
+    handles = [Line2D([], [], color=c, label=name, **m) for name, c, m in ORDERS.values()]
     handles.append(Line2D([], [], color="black", linewidth=4, alpha=0.35, label="bound"))
     for gamma, style in GAMMAS.items():
-        handles.append(Line2D([], [], color="black", linestyle=style, label=f"γ = {gamma} (g, h)"))
-    figure.legend(handles=handles, loc="outside lower center", ncols=7, frameon=False)
+        handles.append(
+            Line2D([], [], color="black", linestyle=style, label=f"γ = {gamma} (j to l)")
+        )
+    figure.legend(handles=handles, loc="lower center", ncols=7, frameon=False)
     return figure
 
 
@@ -274,7 +307,7 @@ def main(arguments: list[str] | None = None) -> list[Curve]:
     print(tables(curves))
     options.out.mkdir(parents=True, exist_ok=True)
     figure = draw(curves)
-    figure.savefig(options.out / "rates.png", dpi=110)
+    figure.savefig(options.out / "rates.png", dpi=90)
     figure.savefig(options.out / "rates.pdf", metadata={"CreationDate": None})
     return curves
 

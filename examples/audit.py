@@ -13,7 +13,7 @@ import rrmd_jax as rr
 from rrmd_jax.experiments.audit_figure import plot_audit
 
 
-def cauchy(x, row):
+def cauchy(x: jax.Array, row: tuple[jax.Array, jax.Array]) -> jax.Array:
     a, b = row
     return jnp.log1p((a @ x - b) ** 2) / 2
 
@@ -27,7 +27,7 @@ kernel, x0, key = rr.kernels.Power(1.0), jnp.zeros(2), jax.random.key(0)
 # Rows have unit length, the loss has slope at most ½ and curvature at most 1, and ∇²h ⪰ I.
 constants = rr.theory.Constants.of(kernel, x0, smoothness=1.0, gradient_bound=0.5, delta=0.05)
 solver = rr.Solver(kernel, rr.theory.safe_step(constants, f.size))
-report = rr.theory.audit(f, x0, solver, constants, epochs=500, key=key)
+report = rr.theory.audit(f, x0, solver, constants, epochs=300, key=key)
 print(report, end="\n\n")
 plot_audit(report, "audit.png")
 assert report.verdict == rr.theory.Verdict.HOLDS

@@ -48,7 +48,8 @@ def plot_audit(report: Audit, path: str | os.PathLike | None = None) -> Figure:
     axes[-1].set_title("path_length\nΣ ρ(x, x⁺)", fontsize=10)
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
-        ax.tick_params(which="both", labelsize=8)
+        ax.tick_params(labelsize=8)
+        ax.minorticks_off()
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     for ax in axes[-_COLUMNS:]:
         ax.set_xlabel("epoch")
@@ -62,7 +63,7 @@ def plot_audit(report: Audit, path: str | os.PathLike | None = None) -> Figure:
     ]
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
     if path is not None:
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=90)
     return figure
 
 
@@ -75,7 +76,7 @@ def _draw(ax: Axes, epochs: np.ndarray, comparison: Comparison) -> None:
     sizes = np.abs(sides[np.abs(sides) > 0])
     if sizes.size and (sides <= 0).any():
         ax.set_yscale("symlog", linthresh=max(sizes.min(), sizes.max() * 1e-12))
-    elif sizes.size and sizes.max() > 10 * sizes.min():
+    elif sizes.size and sizes.max() > 30 * sizes.min():
         ax.set_yscale("log")
     else:
         ax.set_ylim(0, 1.1 * sizes.max() if sizes.size else 1)

@@ -70,7 +70,6 @@ def audit(
             raise ValueError("The objective at x0 is not finite: start where every loss is.")
         samples = samples if solver.order is orders.Named.RESHUFFLE else 0
         state, surveys, trials = _run(f, solver, state, steps, constants, n, samples)
-        params = solver.kernel._cast(state.params, x0)
 
     numbers = np.flatnonzero(steps[: len(surveys.objective)])
     surveys, trials = jax.tree.map(lambda leaf: leaf[numbers], (surveys, trials))
@@ -85,7 +84,7 @@ def audit(
             for name, side in sides.items()
         }
     return Audit(
-        params=params,
+        params=jax.device_get(state.params),
         epochs=numbers + 1,
         objective=surveys.objective,
         stationarity=surveys.stationarity,
@@ -105,7 +104,7 @@ def _run(
     # Orders and steps go in as arrays, so that another choice of them compiles nothing.
     method = dataclasses.replace(solver, order="reshuffle", step_size=None)
     measured = []
-    for step in steps:
+    for step in steps.tolist():
         rows = orders.draw(solver.order, state.key, state.epoch, f.size)
         tried = _with_samples(rows, state.key, state.epoch, jnp.arange(samples))
         region = region_of(f, method, state, c.delta, n)
@@ -139,9 +138,9 @@ def _departures(solver: Solver) -> tuple[str, ...]:
 
 
 def _assumptions(c: Constants, s: Any, seen: Survey, trials: Trials) -> dict[str, Comparison]:
-    # A diverged epoch shows no L at all.
-    smoothness = np.maximum(seen.smoothness, trials.smoothness.max(1))
-    smoothness = np.where(np.isfinite(trials.objective).all(1), smoothness, np.inf)
+    # No L fits an f that is not finite in X_k. Further out, an overflow says nothing of L.
+    singular = ~np.isfinite(trials.objective) & (trials.radius <= c.delta / 2)
+    smoothness = np.maximum(seen.smoothness, np.where(singular, np.inf, trials.smoothness).max(1))
     claims = {
         "smoothness": ("relative curvature met ≤ L", smoothness, c.smoothness),
         "gradient_bound": ("‖∇f_i‖ met ≤ G", trials.gradient.max(1), c.gradient_bound),

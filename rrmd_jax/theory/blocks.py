@@ -12,7 +12,8 @@ from rrmd_jax.kernels import Kernel, vectors
 def curvatures(kernel: Kernel, x: PyTree, radius: ArrayLike = 0.0) -> tuple[PyTree, PyTree]:
     """Each block's least and greatest Hessian eigenvalue, μ_j and L_j, on a dual ball.
 
-    They are exact for the basic kernels. For sums and affine compositions they are outer bounds.
+    They are exact for the basic kernels. For sums and affine compositions they are outer bounds,
+    and for `Custom` they are exact at x and widened from there by its κ_δ.
 
     Args:
         kernel: The kernel h.
@@ -73,6 +74,16 @@ def extremes(kernel: Kernel, dual: PyTree, radius: ArrayLike) -> tuple[PyTree, P
 def block_dots(kernel: Kernel, a: PyTree, b: PyTree) -> PyTree:
     """⟨a_j, b_j⟩ for each block j."""
     return kernel._sum_blocks(jax.tree.map(vectors.dot, a, b))
+
+
+def block_lengths(kernel: Kernel, vector: PyTree) -> PyTree:
+    return jax.tree.map(jnp.sqrt, block_dots(kernel, vector, vector))
+
+
+def block_units(kernel: Kernel, vector: PyTree) -> PyTree:
+    """`vector` with each block that is not 0 scaled to length 1."""
+    lengths = block_lengths(kernel, vector)
+    return vectors.map_blocks(lambda n, v: v / jnp.where(n == 0, 1, n), lengths, vector)
 
 
 def inner(a: PyTree, b: PyTree) -> Float[Array, ""]:

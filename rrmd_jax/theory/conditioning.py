@@ -1,5 +1,6 @@
 """A numerical estimate of κ_δ, from nothing but the derivatives of the mirror map."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -11,7 +12,14 @@ from jaxtyping import Array, Float, Key, PyTree
 
 from rrmd_jax import checks, trees
 from rrmd_jax.kernels import Kernel, vectors
-from rrmd_jax.theory.blocks import as_point, block_dots, doubled, flatten
+from rrmd_jax.theory.blocks import (
+    as_point,
+    block_dots,
+    block_lengths,
+    block_units,
+    doubled,
+    flatten,
+)
 
 # The pairs tried in a round, those kept for the next, the rounds, and the steps of power iteration.
 _PAIRS, _KEPT, _ROUNDS, _POWER_STEPS = 256, 16, 24, 32
@@ -92,12 +100,7 @@ def _ratios(
 ) -> Float[Array, " pairs"]:
     """For each pair, the worst block's ratio of curvatures, or 0 if no block is admissible."""
     unravel = ravel_pytree(x)[1]
-
-    def norms(vector: PyTree) -> PyTree:
-        return jax.tree.map(jnp.sqrt, block_dots(kernel, vector, vector))
-
-    def unit(vector: PyTree) -> PyTree:
-        return vectors.map_blocks(lambda n, v: v / jnp.where(n == 0, 1, n), norms(vector), vector)
+    norms, unit = (functools.partial(one, kernel) for one in (block_lengths, block_units))
 
     def largest(hessian: Callable) -> Array:
         vector = lax.fori_loop(0, _POWER_STEPS, lambda _, v: unit(hessian(v)), unravel(probe))
@@ -105,6 +108,8 @@ def _ratios(
 
     def ratio(dual: Array, way: Array) -> Array:
         p = unravel(dual)
+        if kernel._restricted:  # Many dual points then stand for one point.
+            p = kernel._mirror(kernel._inverse(p))
         # Aim just short of δ, so that rounding seldom puts the pair out of reach.
         q = trees.add(p, trees.scale(delta * (1 - 1e-9), unit(unravel(way))))
         z, inverse_hessian = jax.linearize(kernel._inverse, p)

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import PyTree
 
 from rrmd_jax import checks
-from rrmd_jax.kernels import Euclidean, Kernel
+from rrmd_jax.kernels import Kernel
 from rrmd_jax.theory.blocks import as_point, curvatures, doubled, flatten
 
 
@@ -59,6 +59,7 @@ class Constants:
         delta: float = 1.0,
         radius: float = math.inf,
         condition: float | None = None,
+        convexity: float | None = None,
     ) -> Self:
         """The constants, with μ, κ_δ and m taken from a kernel.
 
@@ -71,6 +72,7 @@ class Constants:
             radius: The dual distance from x within which the iterates stay. μ is taken within
                 radius + δ/2, which matters for `Shannon`: it has no μ on its whole domain.
             condition: κ_δ, for a kernel that has no `condition_bound` of its own.
+            convexity: μ, where you know a better one than the kernel does, as for `Custom`.
         """
         delta = checks.number("delta", delta)
         radius = checks.number("radius", radius, zero=True, below=None)
@@ -88,10 +90,10 @@ class Constants:
             return cls(
                 smoothness=smoothness,
                 gradient_bound=gradient_bound,
-                convexity=float(least.min()),
+                convexity=float(least.min()) if convexity is None else convexity,
                 condition=condition,
                 delta=delta,
-                blocks=1 if isinstance(kernel, Euclidean) else least.size,
+                blocks=1 if kernel._uniform else least.size,
             )
 
 
@@ -101,8 +103,8 @@ def as_constants(constants: Constants, *, convex: bool = False) -> Constants:
         raise TypeError(f"constants must come from theory.Constants.of(...), got {constants!r}.")
     if convex and constants.convexity == 0:
         raise ValueError(
-            "constants.convexity is 0: the kernel is not strongly convex on its whole domain. "
-            "Give Constants.of the radius of a dual ball that holds the run."
+            "constants.convexity is 0: the kernel is not known to be strongly convex everywhere. "
+            "Give Constants.of the radius= of a dual ball that holds the run, or convexity=."
         )
     return constants
 

@@ -9,10 +9,18 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrmd_jax import trees
 from rrmd_jax.finite_sum import FiniteSum
-from rrmd_jax.kernels import vectors
+from rrmd_jax.kernels import Custom, Kernel, vectors
 from rrmd_jax.solver import Solver, State
 from rrmd_jax.stationarity import measure
-from rrmd_jax.theory.blocks import block_dots, extremes, flatten, gamma, inner, normal_like
+from rrmd_jax.theory.blocks import (
+    block_dots,
+    block_units,
+    extremes,
+    flatten,
+    gamma,
+    inner,
+    normal_like,
+)
 from rrmd_jax.theory.estimates import batch_gradient, relative_curvature
 
 _POWER_STEPS = 24
@@ -61,7 +69,11 @@ class Survey(NamedTuple):
 @jax.jit
 def region_of(f: FiniteSum, solver: Solver, state: State, delta: ArrayLike, n: ArrayLike) -> Region:
     kernel, radius = solver.kernel, jnp.asarray(delta) / 2
-    least, greatest = map(flatten, extremes(kernel, state.dual, radius))
+    parts = jax.tree.leaves(kernel, lambda node: isinstance(node, Custom))
+    if any(isinstance(part, Custom) for part in parts):
+        least, greatest = _extremes_met(kernel, state.dual, f.grad(state.params), radius)
+    else:
+        least, greatest = map(flatten, extremes(kernel, state.dual, radius))
     primal, dual = (flatten(block_dots(kernel, v, v)) for v in (state.params, state.dual))
     scale = jnp.sqrt(jnp.sum((dual + greatest * (greatest * primal)) / least))
     eps = jnp.asarray(jnp.finfo(jax.eval_shape(f.value, state.params).dtype).eps, scale.dtype)
@@ -86,15 +98,12 @@ def try_orders(
 
     def observe(now: State, rows: Array) -> tuple[Array, ...]:
         first, later = (batch_gradient(f, s.params, rows) for s in (state, now))
-        change, moved = (
-            weighted(vectors.subtract(later, first)),
-            vectors.subtract(now.dual, state.dual),
-        )
+        change = weighted(vectors.subtract(later, first))
+        moved = vectors.subtract(now.dual, state.dual)
         # Dual Lipschitz continuity says that change ≤ L √κ(X_k) ‖moved‖_μ, for any blocks.
         reach = jnp.sqrt(region.condition) * (weighted(moved) + region.blur)
         excess = change - _ULPS * region.eps * weighted(first)
-        usable = (norm(moved) <= region.radius) & (reach > 0)
-        slope = jnp.where(usable, excess / reach, 0)
+        slope = jnp.where(norm(moved) <= region.radius, _quotient(excess, reach), 0)
         return change**2, norm(moved), jnp.maximum(norm(first), norm(later)), slope
 
     def trial(rows: Array) -> tuple[State, Trials]:
@@ -160,7 +169,7 @@ def survey(
         weighted_gradient=square,
         divergence=forward,
         distance=vectors.block_norms(moved),
-        smoothness=jnp.maximum(curved, jnp.where(room > 0, bend / room, 0)),
+        smoothness=jnp.maximum(curved, _quotient(bend, room)),
         convexity=region.least.min(),
         condition=region.condition,
         gamma=gamma(region.least, blocks),
@@ -169,8 +178,26 @@ def survey(
     )
 
 
+def _extremes_met(kernel: Kernel, dual: PyTree, grad: PyTree, radius: Array) -> tuple[Array, Array]:
+    """μ_j and L_j along three diameters of X_k. A user's κ_δ is there to be tested."""
+    ways = (block_units(kernel, way) for way in (dual, grad, jax.tree.map(jnp.ones_like, dual)))
+
+    def at(way: PyTree, offset: Array) -> tuple[Array, ...]:
+        point = trees.add(dual, trees.scale(offset, way))
+        return tuple(map(flatten, extremes(kernel, point, 0.0)))
+
+    along = jax.vmap(jax.vmap(at, (None, 0)), (0, None))
+    least, greatest = along(_stack(*ways), radius * jnp.linspace(-1, 1, 17))
+    return jnp.nanmin(least, (0, 1)), jnp.nanmax(greatest, (0, 1))
+
+
 def _weighted_square(solver: Solver, region: Region, vector: PyTree) -> Float[Array, ""]:
     return jnp.sum(flatten(block_dots(solver.kernel, vector, vector)) / region.least)
+
+
+def _quotient(top: Array, bottom: Array) -> Array:
+    """top/bottom, or 0 where underflow or overflow has left nothing to measure."""
+    return jnp.where((bottom > 0) & jnp.isfinite(top), top / bottom, 0)
 
 
 def _stack(*points: PyTree) -> PyTree:

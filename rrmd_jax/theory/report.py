@@ -61,8 +61,11 @@ class Inequality(Comparison):
 class Audit:
     """The result of `audit`, in NumPy arrays with one entry an epoch. Print it for a summary.
 
+    In its statements, s = nα, ⁺ marks the epoch's end and C = A(κLG)²/μ, where A is 1 for one
+    block and Γ²κ for several.
+
     Attributes:
-        params: The last finite iterate.
+        params: The last finite iterate, in double precision.
         epochs: The numbers k = 1, 2, … of the audited epochs. They leave out those whose step is 0,
             and end with the first that diverges.
         objective: f(x_k), at the epoch's start.
