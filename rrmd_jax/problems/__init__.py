@@ -1,5 +1,6 @@
 """Ready-made problems, each with its kernel, start, smoothness constant and certificate."""
 
+from rrmd_jax.problems.answer import Answer, solve
 from rrmd_jax.problems.base import Problem
 from rrmd_jax.problems.counts import poisson
 from rrmd_jax.problems.labels import logistic
@@ -9,6 +10,7 @@ from rrmd_jax.problems.proportions import d_optimal, mixture, portfolio
 from rrmd_jax.problems.synthetic import phase_retrieval_data, poisson_data
 
 __all__ = [
+    "Answer",
     "Problem",
     "Reference",
     "d_optimal",
@@ -21,4 +23,5 @@ __all__ = [
     "poisson_data",
     "portfolio",
     "reference",
+    "solve",
 ]

@@ -1,0 +1,189 @@
+"""From a problem to its answer, with nothing to choose."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Key
+
+from rrmd_jax import checks, trees
+from rrmd_jax.drivers.tune_race import Track
+from rrmd_jax.drivers.tune_search import search
+from rrmd_jax.problems.base import Problem
+from rrmd_jax.solver import Solver, State
+
+# The first round's passes. Each later round is twice as long as the one before.
+_FIRST_ROUND = 100
+_PASSES_BETWEEN_CHECKS = 10
+# With fewer batches than the least, variance reduction costs more than it gains.
+_LEAST_BATCH, _LEAST_BATCHES, _MOST_BATCHES = 128, 16, 64
+
+
+class Answer(NamedTuple):
+    """What `solve` found.
+
+    Attributes:
+        x: The best point, as a NumPy array.
+        objective: f(x).
+        certificate: `Problem.certificate` at x.
+        status: "converged" if the certificate met the tolerance, "budget spent" if the passes
+            ran out first, or "stalled" if no step lowered f any further.
+        passes: The method's passes over the data.
+        overhead: The passes that tuning and certificates took besides. Tuning makes many at once.
+    """
+
+    x: np.ndarray
+    objective: float
+    certificate: float
+    status: Literal["converged", "budget spent", "stalled"]
+    passes: int
+    overhead: int
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float = 1e-9,
+    passes: int | None = None,
+    key: Key[Array, ""] | None = None,
+    progress: bool = False,
+) -> Answer:
+    """Run tuned mirror descent until the certificate is met or the budget is spent.
+
+    It works in rounds of doubling length, each tuned afresh at the best point so far. Tall data
+    gets reshuffled batches with variance reduction, and the rest whole batches with momentum. It
+    runs on the host, in the problem's precision: enable `jax_enable_x64` for all the digits.
+
+    Args:
+        problem: The problem.
+        tol: Stop at a duality gap of tol·|f| or a residual of tol, or at rounding level.
+        passes: The budget. The default is 10,000, and down to 500 for data beyond 16 MB.
+        key: The random key of the order of the rows.
+        progress: Whether to show a progress bar.
+
+    Example:
+        >>> import rrmd_jax as rr
+        >>> answer = rr.problems.solve(rr.problems.portfolio([[1, 3], [1, 0.25]]))
+        >>> answer.x.round(2), answer.status
+        (array([0.58, 0.42], dtype=float32), 'converged')
+    """
+    from tqdm import tqdm
+
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must come from rr.problems, got {type(problem).__name__}.")
+    if checks.is_traced(problem) or problem.x0.ndim != 1:
+        raise ValueError("solve takes one problem, outside jit and vmap: use minimize in them.")
+    if passes is None:
+        passes = int(np.clip(16e10 / trees.byte_size(problem.objective.data), 500, 10_000))
+    passes = checks.count("passes", passes)
+    key = jax.random.key(0) if key is None else checks.random_keys("key", key)
+    with tqdm(total=passes, unit="pass", leave=False, disable=not progress) as bar:
+        run = _Run(problem, checks.number("tol", tol, zero=True), bar.update)
+        batch_size, length = _batch_size(problem), _FIRST_ROUND
+        while run.best.status != "converged" and (left := passes - run.passes):
+            before, key = run.best, jax.random.fold_in(key, 1)
+            # A remainder too short for a round of its own lengthens this one.
+            now = left if left < 2 * length else length
+            whole = batch_size == problem.objective.size or now < 3
+            tuned = run.round(_method(problem, None if whole else batch_size, now), now, key)
+            if run.best.status != "converged" and not run.best.certificate < before.certificate / 3:
+                if whole and not tuned:
+                    return run.answer()._replace(status="stalled")
+                # Batches that barely help are held back by a few heavy rows or bad conditioning.
+                batch_size = problem.objective.size
+            length *= 2
+    return run.answer()
+
+
+def _batch_size(problem: Problem) -> int:
+    n = problem.objective.size
+    batches = min(n // max(_LEAST_BATCH, problem.x0.size // 4), _MOST_BATCHES)
+    return -(-n // batches) if batches >= _LEAST_BATCHES else n
+
+
+def _method(problem: Problem, batch_size: int | None, passes: int) -> Solver:
+    """A round's solver, without its step."""
+    kernel = problem._quick_kernel
+    if batch_size is not None:
+        return Solver(kernel, batch_size=batch_size, momentum=0.9, variance_reduction=True)
+    # The most momentum whose oscillations die down within the round, by a factor e^10.
+    return Solver(kernel, batch_size=problem.objective.size, momentum=max(0.0, 1 - 10 / passes))
+
+
+def _cost(solver: Solver) -> int:
+    """The passes of an epoch."""
+    return 3 if solver.variance_reduction else 1
+
+
+class _Run:
+    """The best point so far, and what it has cost."""
+
+    def __init__(self, problem: Problem, tol: float, report: Callable[[int], object]) -> None:
+        self.problem, self.tol, self.report = problem, tol, report
+        self.eps = float(jnp.finfo(problem.x0.dtype).eps)
+        self.rounding = 32 * self.eps * float(problem._magnitude)
+        self.passes = self.overhead = 0
+        self.latest: tuple[Solver, int] | None = None
+        self.first = self.best = self._judge(problem.x0)
+
+    def answer(self) -> Answer:
+        return self.best._replace(passes=self.passes, overhead=self.overhead)
+
+    def round(self, solver: Solver, passes: int, key: Key[Array, ""]) -> bool:
+        """Tune, and run for up to so many passes. Tell whether tuning found a step."""
+        start, epochs = self._restart(), passes // _cost(solver)
+        track = Track(self.problem.objective, start, solver)
+        schedule = search(track, epochs, key, spare=0)
+        self.overhead += track.passes
+        if schedule is not None:
+            self.latest = dataclasses.replace(solver, step_size=schedule), epochs
+        # Once f has no digits left to tune by, the last schedule can still close the gap.
+        if self.latest is not None:
+            solver, epochs = self.latest
+            self._follow(solver, solver._start(start, key), min(epochs, passes // _cost(solver)))
+        return schedule is not None
+
+    def _follow(self, solver: Solver, state: State, epochs: int) -> None:
+        cost = _cost(solver)
+        stretch = _PASSES_BETWEEN_CHECKS // cost
+        for first in range(0, epochs, stretch):
+            count = min(stretch, epochs - first)
+            state = _advance(self.problem, solver, state, count)
+            self.passes += cost * count
+            self.report(cost * count)
+            self._keep(self._judge(state.params))
+            if self.best.status == "converged":
+                return
+
+    def _restart(self) -> Array:
+        """The best point, with a trace of x0 to revive unknowns that fell to 0 too early."""
+        x = jnp.asarray(self.best.x)
+        if not self.problem._nonnegative:
+            return x
+        trace = 1e-3 * min(1, self.best.certificate / self.first.certificate) ** 2
+        return x + trace * (self.problem.x0 - x)
+
+    def _judge(self, x: Array) -> Answer:
+        self.overhead += 2
+        value = float(self.problem.objective.value(x))
+        certificate = float(self.problem.certificate(x))
+        enough = self.tol * (abs(value) if self.problem.certifies == "duality gap" else 1)
+        met = np.isfinite(value) and certificate <= max(enough, self.rounding)
+        return Answer(np.array(x), value, certificate, "converged" if met else "budget spent", 0, 0)
+
+    def _keep(self, new: Answer) -> None:
+        best = self.best
+        blur = self.rounding + 32 * self.eps * abs(best.objective)
+        tied = abs(new.objective - best.objective) <= blur
+        better = new.certificate < best.certificate if tied else new.objective < best.objective
+        if better or new.status == "converged":
+            self.best = new
+
+
+@jax.jit
+def _advance(problem: Problem, solver: Solver, state: State, epochs: int) -> State:
+    return lax.fori_loop(0, epochs, lambda _, state: solver.epoch(problem.objective, state), state)
