@@ -77,10 +77,10 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=5000, help="the usual number of rows")
     rows = parser.parse_args().rows
     values = np.random.default_rng(0).random((10 * rows, COLUMNS))
-    cases = [(name, *writer, read_table) for name, writer in WRITERS.items()]
-    cases.append(
-        ("CSV by `numpy.loadtxt`", ".csv", clean_csv, lambda p: np.loadtxt(p, delimiter=","))
-    )
+    cases = [
+        *((name, *writer, read_table) for name, writer in WRITERS.items()),
+        ("CSV by `numpy.loadtxt`", ".csv", clean_csv, lambda path: np.loadtxt(path, delimiter=",")),
+    ]
     print(f"{rows} × {COLUMNS} numbers, then {10 * rows} × {COLUMNS}\n")
     print("| file | ms | ms at 10× | ratio | MB | MB at 10× | ratio |\n|---|" + "--:|" * 6)
     with tempfile.TemporaryDirectory() as folder:

@@ -120,6 +120,12 @@ def test_sixteen_bits_are_kept(saved, kind):
     np.testing.assert_array_equal(read_image(saved(picture(levels, kind), "a")), levels / 65535)
 
 
+@pytest.mark.parametrize("compression", ["raw", "tiff_lzw"])
+def test_a_tiff_in_strips(saved, compression):
+    content = picture(GREY, "TIFF", compression=compression, strip_size=8, tiffinfo={278: 2})
+    np.testing.assert_array_equal(read_image(saved(content, "a.tif")), GREY / 255)
+
+
 def test_colour_and_transparency(saved):
     pixels = np.uint8([[[255, 0, 0, 255], [0, 255, 0, 255], [0, 0, 255, 255], [0, 0, 0, 51]]])
     table = read_table(saved(picture(pixels), "a.png"))

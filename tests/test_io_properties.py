@@ -68,7 +68,9 @@ def test_one_bad_cell_is_never_passed_over(saved):
         values, lines, content = messy(rng)
         number = rng.choice([i for i, line in enumerate(lines, 1) if any(line)][-len(values) :])
         lines[number - 1][-rng.randint(1, len(values[0]))] = rng.choice(["n/a", "1.2.x", "oops"])
-        with pytest.raises(ValueError, match=rf"row {number}\b.*column \d"):
+        # Of two rows, one flawed, neither outvotes the other on the delimiter.
+        row = number if len(values) > 2 else r"\d"
+        with pytest.raises(ValueError, match=rf"row {row}\b.*column \d"):
             pytest.fail(f"{content()} gave {read_table(saved(content())).describe()}")
 
 

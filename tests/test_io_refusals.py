@@ -112,6 +112,12 @@ def test_what_is_no_file(tmp_path):
         assert "is a pipe" in refusal(read_table, tmp_path / "pipe")
 
 
+def test_rows_that_a_tiff_lacks_are_not_made_up(saved):
+    height = struct.pack("<HHI", 257, 4, 1)
+    content = picture(np.uint8([[1, 2]]), "TIFF").replace(height + b"\1", height + b"\7")
+    assert "too small for 7 × 2 pixels" in refusal(read_table, saved(content, "a.tif"))
+
+
 def test_a_wrong_type_in_a_matlab_file_does_not_crash_scipy(saved):
     content = FORMATS["v5.mat"](np.ones((2, 2)))
     broken = content.replace(struct.pack("<II", 9, 32), struct.pack("<II", 0, 32))

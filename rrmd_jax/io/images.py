@@ -32,6 +32,8 @@ def read(path: Path, frame: str | None, source: str) -> Table:
             raise InputError(too_large)
         size = f"{image.height} × {image.width}"
         require_memory(40 * image.width * image.height, f"{source}: reading {size} pixels")
+        if image.format == "TIFF" and _stored_pixels(image) < image.width * image.height:
+            raise ValueError(f"it is too small for {size} pixels")  # Pillow would leave them black.
         deep = any(";16" in str(tile[3]) for tile in image.tile) and len(image.getbands()) > 1
         notes = ["kept 8 of each channel's 16 bits (plain grey keeps all)"] if deep else []
         if image.getexif().get(0x0112, 1) != 1:
@@ -54,6 +56,11 @@ def _seek(image: Any, frame: str | None, path: Path) -> None:
     if frame is None or not frame.isdecimal() or not 1 <= int(frame) <= frames:
         raise InputError(f"{path} has frames 1 to {frames}. Name one, as in {path}:1.")
     image.seek(int(frame) - 1)
+
+
+def _stored_pixels(image: Any) -> int:
+    boxes = (tile[1] for tile in image.tile)
+    return sum((right - left) * (bottom - top) for left, top, right, bottom in boxes)
 
 
 def _grey(image: Any, notes: list[str]) -> np.ndarray:

@@ -85,7 +85,7 @@ def _read_hdf5(path: Path, variable: str | None, source: str) -> Table:
     import h5py
 
     with h5py.File(path, "r", locking=False) as file:
-        names = [name for name in file if not name.startswith("#")]
+        names = [name for name in map(str, file) if not name.startswith("#")]
         numeric = [name for name in names if _is_numeric(_member(file, name, source))]
         name, notes = choose_variable(path, variable, names, numeric)
         node = _member(file, name, source)

@@ -1,8 +1,10 @@
 """Price relatives: each period's closing price over the one before."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -119,6 +121,7 @@ def _from_prices(table: Table) -> Table:
 def _is_newest_first(table: Table) -> bool:
     """Dividing in the wrong direction would turn every gain into a loss."""
     labels = table.labels or ()
+    orders: Sequence[Sequence[Any]]
     if all(map(is_whole, labels)):
         # Years and a spreadsheet's day numbers tell the time. A falling index may or may not.
         counts = list(map(int, labels))

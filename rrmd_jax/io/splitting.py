@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
-from rrmd_jax.io.cells import fault, is_date, is_number
+from rrmd_jax.io.cells import CURRENCY, fault, is_date, is_number
 from rrmd_jax.io.limits import require_memory
 from rrmd_jax.io.messages import InputError
 
@@ -38,7 +38,10 @@ def split(text: str, source: str, *, vector: bool) -> tuple[list[Row], list[int]
         lines[0], delimiter = "", declared[1]
     else:
         delimiter = _find_delimiter(lines, vector)
-    cost = 3 * len(text) + 96 * _count_cells(lines, delimiter) + 400 * len(lines)
+    # Cells with currency signs or the like are held twice: as written, and tidied.
+    is_ornate = any(re.search(rf"[{CURRENCY}−\u00a0\u202f]", line) for line in typical(lines))
+    cell_bytes = 220 if is_ornate else 96
+    cost = 3 * len(text) + cell_bytes * _count_cells(lines, delimiter) + 400 * len(lines)
     require_memory(cost, f"{source}: reading this text (.npy would need less)")
     comments, insets = set(), [line.startswith((" ", '"')) for line in lines]
     gap = " " if delimiter == " " else f"{delimiter} "
