@@ -182,6 +182,7 @@ def test_what_is_inferred_is_said(saved, text, values, said):
         "3\n0,5\n12\n",
         "counts\n3\n0.5\n12\n",
         "Photon counts\n\n3\n\n0.5\n12\n",
+        'Photon counts\n""\ny\n3\n0.5\n12\n',
         "a,b,c\n3,0.5,12\n",
         "counts,3,0.5,12\n",
         ",y\n0,3\n1,0.5\n2,12\n",

@@ -1,10 +1,9 @@
 """Price relatives: each period's closing price over the one before."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -121,13 +120,12 @@ def _from_prices(table: Table) -> Table:
 def _is_newest_first(table: Table) -> bool:
     """Dividing in the wrong direction would turn every gain into a loss."""
     labels = table.labels or ()
-    orders: Sequence[Sequence[Any]]
     if all(map(is_whole, labels)):
         # Years and a spreadsheet's day numbers tell the time. A falling index may or may not.
         counts = list(map(int, labels))
         orders = [counts] if min(counts, default=0) >= 1000 else [counts, range(len(counts))]
     else:
-        orders = as_dates(labels)
+        orders = [[(date - datetime.min).total_seconds() for date in d] for d in as_dates(labels)]
     readings = [
         [(after > before) - (after < before) for before, after in pairwise(dates)]
         for dates in orders

@@ -46,7 +46,8 @@ def split(text: str, source: str, *, vector: bool) -> tuple[list[Row], list[int]
     comments, insets = set(), [line.startswith((" ", '"')) for line in lines]
     gap = " " if delimiter == " " else f"{delimiter} "
     for index, line in enumerate(lines):
-        if line == '""' and delimiter == ONE_COLUMN:  # How pandas and csv write a missing value.
+        # This is how pandas writes a missing value. Under a title, it is only an empty row.
+        if line == '""' and (index == 0 or is_number(lines[index - 1].strip('"\n'))):
             raise InputError(f"{source}, row {index + 1}, column 1: {fault('')}")
         if comment := _COMMENT.match(line):
             comments.add(index + 1)
