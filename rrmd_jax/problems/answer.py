@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Key
 
 from rrmd_jax import checks, trees
+from rrmd_jax.drivers.tune import _budget
 from rrmd_jax.drivers.tune_race import Track
 from rrmd_jax.drivers.tune_search import search
 from rrmd_jax.problems.base import Problem
@@ -125,7 +126,7 @@ class _Run:
     def __init__(self, problem: Problem, tol: float, report: Callable[[int], object]) -> None:
         self.problem, self.tol, self.report = problem, tol, report
         self.eps = float(jnp.finfo(problem.x0.dtype).eps)
-        self.rounding = 32 * self.eps * float(problem._magnitude)
+        self.rounding = problem._rounding(problem.x0.dtype)
         self.passes = self.overhead = 0
         self.latest: tuple[Solver, int] | None = None
         self.first = self.best = self._judge(problem.x0)
@@ -136,7 +137,8 @@ class _Run:
     def round(self, solver: Solver, passes: int, key: Key[Array, ""]) -> bool:
         """Tune, and run for up to so many passes. Tell whether tuning found a step."""
         start, epochs = self._restart(), passes // _cost(solver)
-        track = Track(self.problem.objective, start, solver)
+        f = self.problem.objective
+        track = Track(f, start, solver, _budget(f, start, solver, epochs)[0])
         schedule = search(track, epochs, key, spare=0)
         self.overhead += track.passes
         if schedule is not None:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact
 
 from rrmd_jax.finite_sum import FiniteSum, as_float
 from rrmd_jax.kernels import Kernel
@@ -69,6 +69,10 @@ class Problem(eqx.Module):
     def _magnitude(self) -> ArrayLike:
         """The size of the terms that cancel in the certificate, and so of its rounding."""
         return 1
+
+    def _rounding(self, dtype: DTypeLike) -> float:
+        """The certificate below which only rounding is left."""
+        return 32 * float(jnp.finfo(dtype).eps) * float(self._magnitude)
 
     @property
     def _quick_kernel(self) -> Kernel:

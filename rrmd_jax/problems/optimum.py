@@ -11,6 +11,8 @@ from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem
 
 _POINTS_AT_ONCE = 32
+# Up to this many unknowns, the Hessian is formed.
+_MOST_FOR_DENSE = 1000
 
 
 class Reference(NamedTuple):
@@ -54,8 +56,7 @@ def reference(problem: Problem, start: ArrayLike | None = None) -> Reference:
     """The optimum in float64, found without mirror descent, to measure errors against.
 
     SciPy's L-BFGS-B runs until f stops falling. Where the certificate is a duality gap, Newton
-    steps on the unknowns that are off the boundary then close it. No copy of the data is made,
-    and `jax_enable_x64` may be off.
+    steps then close it. No copy of the data is made, and `jax_enable_x64` may be off.
 
     Args:
         problem: The problem.
@@ -127,7 +128,7 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
         return value, (units * np.asarray(_grad(problem, point))).view(np.float64)
 
     value = float(_value(problem, x))
-    for _ in range(20):
+    for _ in range(6):
         units = np.asarray(_units(problem, x)) * np.sqrt(abs(value) or 1.0)
         found = optimize.minimize(
             value_and_grad,
@@ -136,7 +137,7 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
             method="L-BFGS-B",
             jac=True,
             bounds=optimize.Bounds(0, np.inf) if problem._nonnegative else None,
-            options={"ftol": 1e-13 * min(1, abs(value)), "gtol": 0, "maxiter": 1000, "maxcor": 20},
+            options={"ftol": 1e-13 * min(1, abs(value)), "gtol": 0, "maxiter": 500, "maxcor": 20},
         )
         x = _feasible(problem, units * found.x.view(x.dtype))
         before, value = value, float(_value(problem, x))
@@ -147,14 +148,31 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
 
 def _polish(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Newton steps, judged by the gap, which still falls when f has no digits left to show it."""
-    gap = problem.certificate(x)
-    for _ in range(10):
-        moved = _feasible(problem, x + _newton_step(problem, x))
-        before, gap = gap, problem.certificate(moved)
-        if not gap < before:
+    best, gap = x, problem.certificate(x)
+    steps = [_newton_step] * 6
+    if problem._nonnegative and x.size <= _MOST_FOR_DENSE:
+        steps = [_newton_step] * 3 + [_bounded_newton_step] * 8 + steps
+    for step in steps:
+        if gap <= problem._rounding(x.dtype):
             break
-        x = moved
-    return x
+        moved = _feasible(problem, x + step(problem, x))
+        new = problem.certificate(moved)
+        if new < gap:
+            best, gap = moved, new
+        # Until the right unknowns are at 0, a bounded step may widen the gap on its way.
+        x = moved if step is _bounded_newton_step and new < np.inf else best
+    return best
+
+
+def _bounded_newton_step(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """The minimiser of f's quadratic model over x ≥ 0, which finds the unknowns that are 0."""
+    from scipy import linalg, optimize
+
+    units = np.asarray(_units(problem, x))
+    hessian = units * np.array([_hessian_times(problem, x, v) for v in np.diag(units)])
+    root = linalg.cholesky(hessian + 1e-10 * np.eye(x.size))
+    slope = linalg.solve_triangular(root, units * np.asarray(_grad(problem, x)), trans="T")
+    return units * optimize.nnls(root, root @ (x / units) - slope, maxiter=50 * x.size)[0] - x
 
 
 def _newton_step(problem: Problem, x: np.ndarray) -> np.ndarray:
