@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax import checks, orders
+from rrmd_jax import checks, orders, trees
 from rrmd_jax.drivers import run
 from rrmd_jax.drivers.tune_race import Track
 from rrmd_jax.drivers.tune_search import search
@@ -18,10 +18,10 @@ from rrmd_jax.solver import Solver, as_start
 _SPARE_WORK = 6e8
 _LARGE_EPOCH = 1e6
 _ROW_WORK, _STEP_WORK = 20, 500
-
-
-class NoProgressError(ValueError):
-    """No step lowers the objective from the start."""
+# Reading data beyond this size dwarfs the arithmetic of a lane. Below it, lanes cost more.
+_CACHE_BYTES = 64 << 20
+# What the iterates of all lanes may take; a larger model races in several narrow heats.
+_POINTS_BYTES = 256 << 20
 
 
 def tune(f: FiniteSum, x0: PyTree, solver: Solver, *, epochs: int, key: Key[Array, ""]) -> Solver:
@@ -52,13 +52,6 @@ def tune(f: FiniteSum, x0: PyTree, solver: Solver, *, epochs: int, key: Key[Arra
         >>> round(float(rr.minimize(f, 1.0, solver, epochs=50, key=key).params), 2)
         3.0
     """
-    return tune_with_cost(f, x0, solver, epochs=epochs, key=key)[0]
-
-
-def tune_with_cost(
-    f: FiniteSum, x0: PyTree, solver: Solver, *, epochs: int, key: Key[Array, ""]
-) -> tuple[Solver, int]:
-    """`tune`'s solver, and the gradient passes of all the runs that it took to find it."""
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an rr.Solver, such as rr.Solver(kernel); got {solver!r}.")
     if run._is_transformed():
@@ -70,38 +63,58 @@ def tune_with_cost(
     epochs = checks.count("epochs", epochs)
     solver._check(x0)
     orders.check_order(solver.order, key[None], np.arange(epochs, dtype=np.int32), f.size)
-    track = Track(f, x0, solver)
-    _check_start(track)
-    schedule = search(track, epochs, key, _spare_races(f, x0, solver, epochs))
-    if schedule is None:
-        raise NoProgressError(
-            f"No step size makes progress: none from 1e-35 to 1e35 lowers the objective from "
-            f"{track.origin.end.value:.7g}. Either x0 is already a minimiser to this precision, or "
-            "the gradient of the loss is wrong, or its noise hides the way down: then try "
-            "variance_reduction=True, a larger batch_size or more epochs."
-        )
-    return dataclasses.replace(solver, step_size=schedule), track.passes
+    tuned, _ = tune_with_cost(f, x0, solver, epochs, key, thorough=True)
+    if tuned is None:
+        raise ValueError(f"No step size makes progress: {_diagnosis(f, x0)}")
+    return tuned
 
 
-def _check_start(track: Track) -> None:
+def tune_with_cost(
+    f: FiniteSum, x0: PyTree, solver: Solver, epochs: int, key: Key[Array, ""], *, thorough: bool
+) -> tuple[Solver | None, int]:
+    """`tune` for checked arguments: the solver, or None if no step descends, and the passes spent.
+
+    The passes are those of all runs together. Unless `thorough`, there are no spare races.
+    """
+    width, spare = _budget(f, x0, solver, epochs)
+    track = Track(f, x0, solver, width)
     value, _, grad = track.origin.end
+    finite = np.isfinite(value) and np.isfinite(grad).all()
+    schedule = search(track, epochs, key, spare if thorough else 0) if finite else None
+    tuned = None if schedule is None else dataclasses.replace(solver, step_size=schedule)
+    return tuned, track.passes
+
+
+def _diagnosis(f: FiniteSum, x0: PyTree) -> str:
+    value, grad = float(f.value(x0)), f.grad(x0)
     if not np.isfinite(value):
-        raise ValueError(
-            f"No step size can make progress, since the objective at x0 is {value}: start where "
-            "the loss is finite for every row, and look for infinities in the data."
+        return (
+            f"the objective at x0 is {value}. Start where the loss is finite for every row, and "
+            "look for infinities in the data."
         )
-    if not np.isfinite(grad).all():
-        raise ValueError(
-            "No step size can make progress, since the gradient at x0 is not finite: start "
-            "elsewhere, or look in the loss for a root, norm or logarithm of 0."
+    if not trees.all_finite(grad):
+        return (
+            "the gradient at x0 is not finite. Start elsewhere, or look in the loss for a root, "
+            "norm or logarithm of 0."
         )
+    if not any(map(np.any, jax.tree.leaves(grad))):
+        return (
+            "the gradient at x0 is 0. Unless x0 is the minimiser, start away from this stationary "
+            "point, and check that the loss varies smoothly with x."
+        )
+    return (
+        f"none from 1e-35 to 1e35 lowers the objective from {value:.7g}. Either x0 is already a "
+        "minimiser to this precision, or the gradient of the loss is wrong, or its noise hides the "
+        "way down: then try variance_reduction=True, a larger batch_size or more epochs."
+    )
 
 
-def _spare_races(f: FiniteSum, x0: PyTree, solver: Solver, epochs: int) -> int:
+def _budget(f: FiniteSum, x0: PyTree, solver: Solver, epochs: int) -> tuple[int, int]:
+    """How many runs race side by side, and how many races may follow the first two."""
     entries, unknowns = (sum(map(np.size, jax.tree.leaves(tree))) for tree in (f.data, x0))
-    steps = -(-f.size // solver.batch_size)
     work = max(entries, f.size * unknowns) + _ROW_WORK * f.size
     if work > _LARGE_EPOCH:
-        return 0
-    work += steps * (_STEP_WORK + _ROW_WORK * unknowns)
-    return int(_SPARE_WORK / (work * epochs * (2 if solver.variance_reduction else 1)))
+        widths = (16, 8) if trees.byte_size(f.data) > _CACHE_BYTES else (8,)
+        return next((w for w in widths if w * trees.byte_size(x0) <= _POINTS_BYTES), 4), 0
+    work += -(-f.size // solver.batch_size) * (_STEP_WORK + _ROW_WORK * unknowns)
+    return 16, int(_SPARE_WORK / (work * epochs * (2 if solver.variance_reduction else 1)))

@@ -18,9 +18,6 @@ from rrmd_jax import trees
 from rrmd_jax.finite_sum import FiniteSum
 from rrmd_jax.solver import Solver, State, epoch_rows
 
-LANES = 16
-# What the iterates of all lanes may take; a larger model races in several narrow heats.
-_POINTS_BYTES = 256 << 20
 # Gradients are trusted to tell apart objectives that differ by this share of their rounding.
 _GAIN = 1e-4
 # A race returns to the host this often, so that Ctrl-C answers.
@@ -86,10 +83,9 @@ class Track:
         passes: The passes over the data so far, each lane's counted.
     """
 
-    def __init__(self, f: FiniteSum, x0: PyTree, solver: Solver) -> None:
-        self.f, self.x0, self.passes = f, x0, 0
+    def __init__(self, f: FiniteSum, x0: PyTree, solver: Solver, width: int) -> None:
+        self.f, self.x0, self.width, self.passes = f, x0, width, 0
         self.solver = dataclasses.replace(solver, step_size=None)
-        self.width = min(max(_POINTS_BYTES // max(1, trees.byte_size(x0)), 4), LANES)
         self.eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x0))
         self.origin = self.mark(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x0)]))
 
@@ -104,15 +100,7 @@ class Track:
     def mark(self, x: Inexact[np.ndarray, " d"]) -> Mark:
         """The mark at x, from the objective's scatter over points a few last places away."""
         nearby = (1 - 2 * self.eps * np.arange(self.width))[:, None] * x[None]
-        leaves, structure = jax.tree.flatten(self.x0)
-        parts = np.split(nearby, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
-        points = [
-            (part if jnp.iscomplexobj(leaf) else part.real)
-            .reshape(self.width, *leaf.shape)
-            .astype(leaf.dtype)
-            for part, leaf in zip(parts, leaves, strict=True)
-        ]
-        ends = self._ends(jax.tree.unflatten(structure, points))
+        ends = self._ends(self._unflatten(nearby))
         with np.errstate(all="ignore"):
             scatter = np.abs(np.diff([end.value for end in ends], 2))
         scatter = np.max(scatter, where=np.isfinite(scatter), initial=0.0)
@@ -143,6 +131,16 @@ class Track:
         if self.solver.l1 is None:
             return 0.0
         return float(self.solver.l1 * np.sum(np.abs(_wide(end.x)) - np.abs(_wide(start.x))))
+
+    def _unflatten(self, points: Inexact[np.ndarray, "points d"]) -> PyTree:
+        leaves, structure = jax.tree.flatten(self.x0)
+        parts = np.split(points, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+        return structure.unflatten(
+            (part if jnp.iscomplexobj(leaf) else part.real)
+            .reshape(len(points), *leaf.shape)
+            .astype(leaf.dtype)
+            for part, leaf in zip(parts, leaves, strict=True)
+        )
 
     def _heat(self, schedules: list[Tuned], epochs: int, key: Key[Array, ""]) -> list[End]:
         stacked = jax.tree.map(lambda *numbers: np.array(numbers), *schedules)

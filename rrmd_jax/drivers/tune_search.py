@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Key
 
-from rrmd_jax.drivers.tune_race import LANES, End, Track, Tuned, slopes
+from rrmd_jax.drivers.tune_race import End, Track, Tuned, slopes
 
 
 class Shape(NamedTuple):
@@ -57,7 +57,8 @@ _SHAPES = (
 _OPENING_WITH_NOISE, _OPENING_WITHOUT = (_SHAPES[5], _SHAPES[9]), (_SHAPES[1], _SHAPES[3])
 # Further rounds: how many leading shapes, how many peaks for each, within how many octaves.
 _ROUNDS = ((12, 8, 2.5), (8, 4, 0.6), (4, 4, 0.3), (2, 8, 0.25), (1, 16, 0.12))
-_OTHER_KEYS = 2
+_LADDER = 16
+_OTHER_KEYS_WEIGHT = 1e-3
 # The octaves within which single precision holds a step, with room to warm up and cool down.
 _REACH = 116.0
 
@@ -111,6 +112,11 @@ class Standings:
         return [self.entries[index] for index in np.flatnonzero(close)]
 
     @property
+    def decided(self) -> bool:
+        """Whether so many entries have reached rounding error that a search is pointless."""
+        return len(self.tied) >= 4
+
+    @property
     def leader(self) -> Entry:
         """The best entry; of several, the middle one, which has room on both sides."""
         shapes = [entry.shape for entry in self.tied]
@@ -124,42 +130,49 @@ class Standings:
 
 
 def search(track: Track, epochs: int, key: Key[Array, ""], spare: int) -> Tuned | None:
-    """The best schedule found with two races and up to `spare` more, or None if none descends."""
+    """The best schedule of two races and up to `spare` more, or None if none descends."""
     scale = _scale(track, epochs, key)
     if scale is None:
         return None
-    low, high = _window(track, min(epochs, max(3, epochs // 10)), key, scale)
-    solver, standings = track.solver, Standings(track, epochs, key)
+    size, solver = max(track.width, _LADDER // 2), track.solver
+    low, high = _window(track, min(epochs, max(3, epochs * size // 160)), key, scale)
     full_batch = solver.batch_size >= track.f.size and str(solver.order) != "replacement"
     shapes = _OPENING_WITHOUT if solver.variance_reduction or full_batch else _OPENING_WITH_NOISE
-    spacing = (high - low) / (LANES - 1)
-    if not _bracket(standings, shapes, low, high):
+    standings = Standings(track, epochs, key)
+    if not _bracket(standings, shapes, np.linspace(low, high, size)):
         return None
-    if len(standings.tied) < 4:
-        standings.race(_variations(standings.leader, 2 * spacing, epochs))
+    if not standings.decided and (spare or len(standings.entries) == size):
+        radius = min((high - low) / (size - 1) * 2, 1.25)
+        standings.race(_variations(standings.leader, size, radius, epochs))
         standings.settle()
-    if spare < _OTHER_KEYS:
+    if spare < 2:
         return standings.leader.schedule(epochs)
-    costs = np.cumsum([count * peaks // LANES for count, peaks, _ in reversed(_ROUNDS)])[::-1]
+    random = not full_batch and str(solver.order) != "incremental"
+    other_keys = min(max(spare // 3, 2), 6) if random else 0
+    costs = np.cumsum([count * peaks // _LADDER for count, peaks, _ in reversed(_ROUNDS)])[::-1]
     for (count, peaks, radius), cost in zip(_ROUNDS, costs, strict=True):
-        if cost <= spare - _OTHER_KEYS and len(standings.tied) < 4:
+        if cost <= spare - other_keys and not standings.decided:
             centres = _best_of_each_shape(standings)[:count]
             standings.race(entry for centre in centres for entry in _around(centre, peaks, radius))
             standings.settle()
-    return _dependable(standings).schedule(epochs)
+    return (_dependable(standings, other_keys) if random else standings.leader).schedule(epochs)
 
 
 def _scale(track: Track, epochs: int, key: Key[Array, ""]) -> float | None:
     """The octave at which a step's gain would stop growing with its length."""
     # One epoch and the usual range nearly always do. The rest is for the benefit of the doubt.
-    for length, reach, count in ((1, 50, LANES), (1, _REACH, 4 * LANES), (epochs, 50, 2 * LANES)):
+    for length, reach, count in (
+        (1, 50, _LADDER),
+        (1, _REACH, 4 * _LADDER),
+        (epochs, 50, 2 * _LADDER),
+    ):
         standings, octaves = Standings(track, length, key), np.linspace(-reach, reach, count)
         standings.race(Entry(_LINEAR, octave) for octave in octaves)
         if standings.progressed:
             # Not the best step: on a bounded domain, a wild one can land well by luck.
             gains = standings.gains
             first = np.argmax(gains > max(gains.max() / 300, track.origin.resolution))
-            if 0 < first < count - 1 or count > LANES:
+            if 0 < first < count - 1 or count > _LADDER:
                 return octaves[first] + math.log2(gains.max() / gains[first])
     return None
 
@@ -167,7 +180,7 @@ def _scale(track: Track, epochs: int, key: Key[Array, ""]) -> float | None:
 def _window(track: Track, epochs: int, key: Key[Array, ""], scale: float) -> tuple[float, float]:
     """The octaves between which a long run's best peak lies, judged by a short one."""
     standings = Standings(track, epochs, key)
-    if not _bracket(standings, (_LINEAR,), scale - 5, scale + 15):
+    if not _bracket(standings, (_LINEAR,), scale + np.linspace(-5, 15, _LADDER)):
         return scale - 8, scale + 2
     best = standings.leader.octave
     pairs = zip(standings.entries, standings.gains, strict=True)
@@ -175,28 +188,28 @@ def _window(track: Track, epochs: int, key: Key[Array, ""], scale: float) -> tup
     return best - 2, min(min(failed, default=math.inf) + 0.5, best + 7)
 
 
-def _bracket(standings: Standings, shapes: Sequence[Shape], low: float, high: float) -> bool:
+def _bracket(standings: Standings, shapes: Sequence[Shape], octaves: np.ndarray) -> bool:
     """Race a ladder of peaks, and move it while its end leads. Tell whether any entry descends."""
-    octaves = np.linspace(low, high, LANES)
-    for _ in range(4):
+    rungs = np.arange(1, len(octaves) + 1) / len(octaves)
+    for span in (4, 16, 32, 0):
         standings.race(Entry(shapes[i % len(shapes)], octave) for i, octave in enumerate(octaves))
         standings.settle()
         tried = sorted(entry.octave for entry in standings.entries)
-        span = max(octaves[-1] - octaves[0], 8)
         if not standings.progressed or standings.leader.octave == tried[0]:
-            octaves = tried[0] - np.linspace(span, span / LANES, LANES)
+            octaves = tried[0] - span * rungs[::-1]
         elif standings.leader.octave == tried[-1]:
-            octaves = tried[-1] + np.linspace(span / LANES, span, LANES)
+            octaves = tried[-1] + span * rungs
         else:
             break
     return standings.progressed
 
 
-def _variations(leader: Entry, radius: float, epochs: int) -> list[Entry]:
-    """One race's worth of other peaks, and of the nearest other shapes."""
+def _variations(leader: Entry, count: int, radius: float, epochs: int) -> list[Entry]:
+    """Other peaks for the leader, and the nearest other shapes."""
     place = _SHAPES.index(leader.shape)
-    nearest = sorted(_SHAPES, key=lambda shape: abs(_SHAPES.index(shape) - place))[1:6]
-    entries = _around(leader, LANES - 2 * len(nearest), radius)
+    nearest = sorted(_SHAPES, key=lambda shape: abs(_SHAPES.index(shape) - place))
+    nearest = nearest[1 : 1 + count // 3]
+    entries = _around(leader, count - 2 * len(nearest), radius)
     for shape in nearest:
         # What limits a run may be its peak or the sum of its steps.
         shift = _equal_sum(leader, shape, epochs).octave - leader.octave
@@ -225,15 +238,24 @@ def _best_of_each_shape(standings: Standings) -> list[Entry]:
     return list(best.values())
 
 
-def _dependable(standings: Standings) -> Entry:
-    """The best entry that does not owe its stability to this key's luck."""
-    finalists: list[Entry] = []
+def _dependable(standings: Standings, other_keys: int) -> Entry:
+    """An entry that does about as well as any, and does not owe that to this key's luck."""
+    track, epochs, leader = standings.track, standings.epochs, standings.leader
+    gentler = [leader]
     for entry in standings.ranking:
-        if len(finalists) < LANES and (not finalists or entry.octave < finalists[-1].octave - 0.05):
-            finalists.append(entry)
-    failures, allowance = np.zeros(len(finalists)), standings.gains.max() / 100
-    for key in jax.random.split(standings.key, _OTHER_KEYS):
-        other = Standings(standings.track, standings.epochs, key)
-        other.race(finalists)
-        failures += other.excess > other.excess.min() + allowance
-    return finalists[failures.argmin()]
+        if entry.octave < gentler[-1].octave - 0.1:
+            gentler.append(entry)
+    shapes = [entry for entry in _best_of_each_shape(standings) if entry in standings.entries]
+    finalists = list(dict.fromkeys(gentler[:8] + shapes + standings.ranking))[:_LADDER]
+    own = standings.excess[[standings.entries.index(entry) for entry in finalists]]
+    schedules = [entry.schedule(epochs) for entry in finalists]
+    others = [
+        track.excess(track.race(schedules, epochs, key), standings.mark)
+        for key in jax.random.split(standings.key, other_keys)
+    ]
+    # The leader's error is at least what some run beat it by. Letting it grow 2.5-fold is done
+    # freely; giving up more takes a bad end under another key.
+    slack = 1.5 * max(-np.min(others), 0) + standings.mark.resolution
+    mean = np.minimum([own, *others], standings.gains.max() / _OTHER_KEYS_WEIGHT).mean(axis=0)
+    mean[np.abs(mean) <= standings.mark.resolution] = 0
+    return finalists[np.argmin(np.maximum(own - slack, 0) + _OTHER_KEYS_WEIGHT * mean)]

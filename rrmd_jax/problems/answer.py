@@ -1,6 +1,5 @@
 """From a problem to its answer, with nothing to choose."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -11,9 +10,7 @@ from jax import lax
 from jaxtyping import Array, Key
 
 from rrmd_jax import checks, trees
-from rrmd_jax.drivers.tune import _budget
-from rrmd_jax.drivers.tune_race import Track
-from rrmd_jax.drivers.tune_search import search
+from rrmd_jax.drivers.tune import tune_with_cost
 from rrmd_jax.problems.base import Problem
 from rrmd_jax.solver import Solver, State
 
@@ -138,16 +135,15 @@ class _Run:
         """Tune, and run for up to so many passes. Tell whether tuning found a step."""
         start, epochs = self._restart(), passes // _cost(solver)
         f = self.problem.objective
-        track = Track(f, start, solver, _budget(f, start, solver, epochs)[0])
-        schedule = search(track, epochs, key, spare=0)
-        self.overhead += track.passes
-        if schedule is not None:
-            self.latest = dataclasses.replace(solver, step_size=schedule), epochs
+        tuned, cost = tune_with_cost(f, start, solver, epochs, key, thorough=False)
+        self.overhead += cost
+        if tuned is not None:
+            self.latest = tuned, epochs
         # Once f has no digits left to tune by, the last schedule can still close the gap.
         if self.latest is not None:
             solver, epochs = self.latest
             self._follow(solver, solver._start(start, key), min(epochs, passes // _cost(solver)))
-        return schedule is not None
+        return tuned is not None
 
     def _follow(self, solver: Solver, state: State, epochs: int) -> None:
         cost = _cost(solver)
