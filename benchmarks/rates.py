@@ -28,7 +28,7 @@ ORDERS = {
     "reshuffle": ("reshuffle", "#0072B2", {"marker": "o", "ms": 7.5, "mfc": "none"}),
     "replacement": ("replacement", "#D55E00", {"marker": "^", "ms": 4}),
 }
-GAMMAS = {0.6: ":", 0.8: "-.", 1.0: "-"}
+GAMMAS: dict[float, Any] = {0.6: ":", 0.8: "-.", 1.0: "-"}
 # The weight lets the theorems' constant step be safe from T = 8n on, in place of T = 32000n.
 WEIGHT = 1 / 16
 KERNEL = rr.kernels.Cosh()

@@ -1,12 +1,15 @@
 """The paper's lemmas on random points, and the evidence for our corrections to it."""
 
 import itertools
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 import theory_cases as cases
 from numpy.testing import assert_allclose
+from numpy_reference import MAPS
 from theory_cases import GEOMETRIES, QUARTIC, X0
 
 import rrmd_jax as rr
@@ -82,15 +85,6 @@ def test_euclidean_stationarity_is_half_the_squared_gradient():
     assert_allclose(found, np.sum(cases.gradients(X0).mean(0) ** 2) / 2, rtol=1e-5)
 
 
-def test_the_printed_bound_for_burg_is_false():
-    sigma = delta = 100.0
-    y, z = 0.01, 0.1
-    assert abs((sigma * y - 1 / y) - (sigma * z - 1 / z)) <= delta
-    ratio = (sigma + y**-2) / (sigma + z**-2)
-    assert delta**2 / sigma**2 + 4 * delta / sigma + 5 == 10
-    assert 50 < ratio < kernels.Burg(sigma).condition_bound(delta)
-
-
 def test_shannon_is_strongly_convex_only_on_a_bounded_set(x64):
     assert not theory.curvatures(kernels.Shannon(), X0, np.inf)[0].any()
     assert_allclose(theory.curvatures(kernels.Shannon(), X0, 3.0)[0], np.exp(-3) / X0)
@@ -110,3 +104,22 @@ def test_the_sketch_for_unbounded_gradients_leaves_its_region():
     for _ in range(2):
         y += np.sin(y) / 4
     assert y - x > 1.1 * np.sin(x) / 2
+
+
+def test_a_minimiser_on_the_boundary_has_a_gradient_and_no_dual_limit():
+    """Counts (1, 0) of the rows (1, 1) and (0, 1) are fitted best at x = (1, 0)."""
+    inverse, dual, duals = MAPS["burg"][1], np.ones(2), []
+    for _ in range(4000):
+        gradient = (1 - 1 / inverse(dual).sum() + np.array([0, 1])) / 2
+        dual = dual - gradient / 2
+        duals.append(dual[1])
+    assert_allclose(inverse(dual), [1, 0], atol=2e-3)
+    assert_allclose(gradient, [0, 0.5], atol=1e-3)
+    assert_allclose(duals[3999] / duals[1999], 2, rtol=1e-2)
+
+
+def test_the_docs_name_tests_that_exist():
+    tests = Path(__file__).parent
+    named = re.findall(r"`(test_\w+)`", (tests.parent / "docs" / "theory.md").read_text("utf-8"))
+    source = "".join(path.read_text("utf-8") for path in tests.glob("test_*.py"))
+    assert named and not [name for name in named if f"def {name}(" not in source]

@@ -91,7 +91,7 @@ def _draw(ax: Axes, epochs: np.ndarray, comparison: Comparison) -> None:
             ax.set_autoscaley_on(False)
             ax.fill_between(epochs, mean - spread, mean + spread, color="0.5", alpha=0.4, lw=0)
     edges = np.flatnonzero(np.diff(~met, prepend=False, append=False)).reshape(-1, 2)
-    for first, end in edges:
+    for first, end in edges.tolist():
         ax.axvspan(epochs[first] - 0.5, epochs[end - 1] + 0.5, color=_BROKEN, alpha=0.4, lw=0)
 
 

@@ -77,7 +77,7 @@ def region_of(f: FiniteSum, solver: Solver, state: State, delta: ArrayLike, n: A
     primal, dual = (flatten(block_dots(kernel, v, v)) for v in (state.params, state.dual))
     scale = jnp.sqrt(jnp.sum((dual + greatest * (greatest * primal)) / least))
     eps = jnp.asarray(jnp.finfo(jax.eval_shape(f.value, state.params).dtype).eps, scale.dtype)
-    blur = (n * jnp.finfo(scale.dtype).eps + _ULPS * eps) * scale
+    blur = scale * (_ULPS * eps + n * jnp.finfo(scale.dtype).eps)
     return Region(radius, least, jnp.max(greatest / least), eps, blur, jnp.sum(greatest * primal))
 
 
@@ -150,7 +150,8 @@ def survey(
 
     def component(rows: Array) -> tuple[Array, Array]:
         def step(probe: PyTree, _: None) -> tuple[PyTree, Array]:
-            return relative_curvature(f, kernel, rows, state.dual, probe)[::-1]
+            stretch, probe = relative_curvature(f, kernel, rows, state.dual, probe)
+            return probe, stretch
 
         loss = f._total(x, f._take(rows), None) / len(rows)
         return lax.scan(step, probe, length=_POWER_STEPS)[1].max(), jnp.abs(loss)
