@@ -58,6 +58,8 @@ def main(args: argparse.Namespace) -> int:
         )
     report = solve_report.Report(name, posed, answer)
     print(report.as_json() if args.json else report.as_text(), flush=True)
+    for caveat in report.caveats():
+        print(caveat, file=aside)
     if args.out is not None:
         report.save(args.out)
         print(f"Saved to {solve_report.printable(args.out)}.", file=aside)

@@ -44,7 +44,9 @@ class Posed(NamedTuple):
 def load(name: str, files: Sequence[str], **options: Any) -> Posed:
     """Read a problem's files. An option that is None or False counts as left out."""
     name = own_name(name)
-    given = {key: value for key, value in options.items() if value is not None and value is not False}
+    given = {
+        key: value for key, value in options.items() if value is not None and value is not False
+    }
     check(name, files, given)
     return _READERS[name](files, **given)
 

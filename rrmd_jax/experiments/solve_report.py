@@ -76,6 +76,14 @@ class Report:
             fields["x_imag"] = answer.x.imag.tolist()
         return json.dumps(fields, allow_nan=False)
 
+    def caveats(self) -> list[str]:
+        problem = self.posed.problem
+        unpenalised = self.name == "logistic" and problem.certifies == "residual"
+        # A row on the wrong side would cost log 2 by itself.
+        if unpenalised and self.answer.objective * problem.objective.size < math.log(2):
+            return ["The classes are separable, so no finite weights are best. Give --l2 above 0."]
+        return []
+
     def save(self, path: Path) -> None:
         if path.suffix.lower() == ".csv":
             write_csv(path, ["name", "x"], zip(self._labels(), self.answer.x, strict=True))

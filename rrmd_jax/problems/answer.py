@@ -1,5 +1,6 @@
 """From a problem to its answer, with nothing to choose."""
 
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -54,7 +55,8 @@ def solve(
 
     It works in rounds of doubling length, each tuned afresh at the best point so far. Tall data
     gets reshuffled batches with variance reduction, and the rest whole batches with momentum. It
-    runs on the host, in the problem's precision: enable `jax_enable_x64` for all the digits.
+    runs on the host, in the problem's precision: enable `jax_enable_x64` for all the digits. As f
+    settles sooner than x, a certified run goes on while x moves, for at most as long again.
 
     Args:
         problem: The problem.
@@ -82,19 +84,19 @@ def solve(
     with tqdm(total=passes, unit="pass", leave=False, disable=not progress) as bar:
         run = _Run(problem, checks.number("tol", tol, zero=True), bar.update)
         batch_size, length = _batch_size(problem), _FIRST_ROUND
-        while run.best.status != "converged" and (left := passes - run.passes):
+        while not run.done and (left := passes - run.passes):
             before, key = run.best, jax.random.fold_in(key, 1)
             # A remainder too short for a round of its own lengthens this one.
             now = left if left < 2 * length else length
             whole = batch_size == problem.objective.size or now < 3
             tuned = run.round(_method(problem, None if whole else batch_size, now), now, key)
-            if run.best.status != "converged" and not run.best.certificate < before.certificate / 3:
-                if whole and not tuned:
-                    return run.answer()._replace(status="stalled")
-                # Batches that barely help are held back by a few heavy rows or bad conditioning.
+            if whole and not tuned and not run.best.certificate < 0.9 * before.certificate:
+                return run.answer("stalled")
+            # Batches that barely help are held back by a few heavy rows, or by bad conditioning.
+            if not run.best.certificate < before.certificate / 3:
                 batch_size = problem.objective.size
             length *= 2
-    return run.answer()
+    return run.answer("budget spent")
 
 
 def _batch_size(problem: Problem) -> int:
@@ -117,44 +119,53 @@ def _cost(solver: Solver) -> int:
     return 3 if solver.variance_reduction else 1
 
 
+class _Point(NamedTuple):
+    x: np.ndarray
+    objective: float
+    certificate: float
+    certified: bool
+
+
 class _Run:
     """The best point so far, and what it has cost."""
 
     def __init__(self, problem: Problem, tol: float, report: Callable[[int], object]) -> None:
         self.problem, self.tol, self.report = problem, tol, report
-        self.eps = float(jnp.finfo(problem.x0.dtype).eps)
+        self.has_gap = problem.certifies == "duality gap"
+        self.precision = 32 * float(jnp.finfo(problem.x0.dtype).eps)
         self.rounding = problem._rounding(problem.x0.dtype)
-        self.passes = self.overhead = 0
-        self.latest: tuple[Solver, int] | None = None
-        self.first = self.best = self._judge(problem.x0)
+        self.passes = self.overhead = self.uncertified_passes = 0
+        self.schedule: tuple[Solver, int] | None = None
+        self.first = self.best = self.last = self._judge(problem.x0)
+        self.done = self.best.certified
 
-    def answer(self) -> Answer:
-        return self.best._replace(passes=self.passes, overhead=self.overhead)
+    def answer(self, otherwise: Literal["budget spent", "stalled"]) -> Answer:
+        x, objective, certificate, certified = self.best
+        status = "converged" if certified else otherwise
+        return Answer(x, objective, certificate, status, self.passes, self.overhead)
 
     def round(self, solver: Solver, passes: int, key: Key[Array, ""]) -> bool:
         """Tune, and run for up to so many passes. Tell whether tuning found a step."""
-        start, epochs = self._restart(), passes // _cost(solver)
-        f = self.problem.objective
+        f, start, epochs = self.problem.objective, self._restart(), passes // _cost(solver)
         tuned, cost = tune_with_cost(f, start, solver, epochs, key, thorough=False)
         self.overhead += cost
         if tuned is not None:
-            self.latest = tuned, epochs
+            self.schedule = tuned, epochs
         # Once f has no digits left to tune by, the last schedule can still close the gap.
-        if self.latest is not None:
-            solver, epochs = self.latest
+        if self.schedule is not None:
+            solver, epochs = self.schedule
             self._follow(solver, solver._start(start, key), min(epochs, passes // _cost(solver)))
         return tuned is not None
 
     def _follow(self, solver: Solver, state: State, epochs: int) -> None:
-        cost = _cost(solver)
-        stretch = _PASSES_BETWEEN_CHECKS // cost
+        stretch = _PASSES_BETWEEN_CHECKS // _cost(solver)
         for first in range(0, epochs, stretch):
             count = min(stretch, epochs - first)
             state = _advance(self.problem, solver, state, count)
-            self.passes += cost * count
-            self.report(cost * count)
-            self._keep(self._judge(state.params))
-            if self.best.status == "converged":
+            self.passes += _cost(solver) * count
+            self.report(_cost(solver) * count)
+            self._note(self._judge(state.params))
+            if self.done:
                 return
 
     def _restart(self) -> Array:
@@ -165,21 +176,30 @@ class _Run:
         trace = 1e-3 * min(1, self.best.certificate / self.first.certificate) ** 2
         return x + trace * (self.problem.x0 - x)
 
-    def _judge(self, x: Array) -> Answer:
-        self.overhead += 2
-        value = float(self.problem.objective.value(x))
-        certificate = float(self.problem.certificate(x))
-        enough = self.tol * (abs(value) if self.problem.certifies == "duality gap" else 1)
-        met = np.isfinite(value) and certificate <= max(enough, self.rounding)
-        return Answer(np.array(x), value, certificate, "converged" if met else "budget spent", 0, 0)
+    def _judge(self, x: Array) -> _Point:
+        self.overhead += 3  # A value, and at most two passes for the certificate.
+        value, certificate = (
+            float(self.problem.objective.value(x)),
+            float(self.problem.certificate(x)),
+        )
+        enough = max(self.tol * (abs(value) if self.has_gap else 1), self.rounding)
+        return _Point(
+            np.array(x), value, certificate, math.isfinite(value) and certificate <= enough
+        )
 
-    def _keep(self, new: Answer) -> None:
-        best = self.best
-        blur = self.rounding + 32 * self.eps * abs(best.objective)
-        tied = abs(new.objective - best.objective) <= blur
-        better = new.certificate < best.certificate if tied else new.objective < best.objective
-        if better or new.status == "converged":
+    def _note(self, new: _Point) -> None:
+        best, last, self.last = self.best, self.last, new
+        if not best.certified:
+            self.uncertified_passes = self.passes
+        blur = max(self.tol, self.precision) * abs(best.objective) + self.has_gap * self.rounding
+        if abs(new.objective - best.objective) <= blur:
+            self.best = min(best, new, key=lambda point: (not point.certified, point.certificate))
+        elif new.objective < best.objective:
             self.best = new
+        if self.best.certified:
+            reach = max(100 * self.tol, self.precision) * np.abs(self.best.x).max()
+            settled = new.certified and np.abs(new.x - last.x).max() <= reach
+            self.done = settled or self.passes >= 2 * self.uncertified_passes
 
 
 @jax.jit

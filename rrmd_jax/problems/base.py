@@ -35,7 +35,7 @@ class Problem(eqx.Module):
         return "duality gap"
 
     def certificate(self, x: ArrayLike) -> Float[Array, ""]:
-        """How far x is from optimal, at the cost of one gradient pass.
+        """How far x is from optimal, for a pass or two over the data.
 
         A duality gap is an upper bound on f(x) − min f, up to rounding in the precision of x. A
         residual is a gradient's norm without units. Both are 0 at a minimiser, be it on the

@@ -146,7 +146,11 @@ class Poisson(Problem):
         return Affine(Shannon(), 1 / self.x0)
 
     def _certificate(self, x: Array) -> Float[Array, ""]:
-        # The dual point is that of x, moved just far enough to be feasible.
+        # f ≥ 0, which is the better bound where the counts can be fitted exactly.
+        return jnp.minimum(self._gap(x), self.objective.value(x))
+
+    def _gap(self, x: Array) -> Float[Array, ""]:
+        """The gap to x's own dual point, moved just far enough to be feasible."""
         matrix, b, background = _parts(self.objective)
         grad, sensitivity = self.objective.grad(x), matrix.column_means(jnp.ones_like(b))
         excess = jnp.max(ratio(-grad, sensitivity), initial=0)

@@ -99,7 +99,9 @@ def _spectral_start(objective: FiniteSum, scale: Array) -> Array:
     seen = matrix.column_means(jnp.ones_like(b), squared) > 0
     guess = jax.random.normal(jax.random.key(0), scale.shape, jnp.float32) * seen
     with jax.default_matmul_precision("highest"):
-        direction = scale * _leading_vector(operator, guess.astype(jnp.result_type(b, matrix.dtype)))
+        direction = scale * _leading_vector(
+            operator, guess.astype(jnp.result_type(b, matrix.dtype))
+        )
     return direction * jnp.sqrt(jnp.mean(b**2) / jnp.mean(squared(matrix.times(direction))))
 
 
