@@ -50,6 +50,6 @@ def measure(
     kernel: Kernel, dual: PyTree, grad: PyTree, step: ArrayLike, l1: ArrayLike | None = None
 ) -> Float[Array, ""]:
     """𝒢 at the point whose dual point and gradient are given."""
-    dual, step = vectors.widen((dual, step))
+    dual, length = vectors.widen((dual, step))
     grad = jax.tree.map(lambda g, p: g.astype(p.dtype), vectors.widen(grad), dual)
-    return vectors.total(kernel._gap(dual, kernel._direction(dual, grad, step, l1), step))
+    return vectors.total(kernel._gap(dual, kernel._direction(dual, grad, length, l1), length))

@@ -8,6 +8,9 @@ import numpy as np
 
 from rrmd_jax import kernels
 
+# Compiler options that halve the time to compile a program that runs only once.
+HASTY = {"xla_backend_optimization_level": 0}
+
 
 class Case(NamedTuple):
     """`sample(rng)` draws an interior point, as one float64 or complex128 NumPy array."""

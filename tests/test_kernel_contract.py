@@ -1,6 +1,6 @@
 """What every kernel promises, under `jit`, `vmap` and `grad`, against mpmath.
 
-Compiling is most of the cost, so each kernel has three programs in each precision.
+Compiling is most of the cost, so the tests share a few programs.
 """
 
 import functools
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kernel_cases import CASES
+from kernel_cases import CASES, HASTY
 from kernel_reference import REFERENCES, axes, derivative, dot, exact, mp, rounded
 
 from rrmd_jax.stationarity import measure
@@ -47,7 +47,13 @@ def assert_close(actual, expected, rtol, atol=0.0):
     assert np.abs(actual - expected).max() <= rtol * np.abs(expected).max() + atol
 
 
-@jax.jit
+def compiled(program):
+    """`jit`. Single precision, which most users run, is optimised in full."""
+    full, hasty = jax.jit(program), jax.jit(program, compiler_options=HASTY)
+    return lambda *arguments: (hasty if jax.config.jax_enable_x64 else full)(*arguments)
+
+
+@compiled
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def primal_program(kernel, x, y):
     value, gradient = jax.value_and_grad(kernel.value)(x)
@@ -63,14 +69,14 @@ def primal_program(kernel, x, y):
     }
 
 
-@jax.jit
+@compiled
 @functools.partial(jax.vmap, in_axes=(None, 0, None))
 def dual_program(kernel, p, weights):
     x, pull_back = jax.vjp(kernel.inverse, p)
     return {"x": x, "contains": kernel.contains(x), "gradient": pull_back(weights.conj())[0].conj()}
 
 
-gap_program = jax.jit(jax.vmap(measure, in_axes=(None, None, None, 0)))
+gap_program = jax.jit(jax.vmap(measure, in_axes=(None, None, None, 0)), compiler_options=HASTY)
 
 
 @functools.cache
@@ -147,6 +153,28 @@ def test_divergence_and_dual_distance_of_close_points(case, dtype):
         rise = mirrors[i] - mirrors[0]
         assert_close(found["distance"][i], mp.sqrt(dot(rise, rise)), tolerance)
         assert_close(found["slope"][i], rise, tolerance, tolerance)
+
+
+def test_divergence_at_every_size(case):
+    """Pairs beside the inverse of each dual point, so also hard against the boundary."""
+    found, count = dual(case, np.float32), len(pairs(case.name)[0])
+    if case.kernel._restricted:
+        ys = found["x"][[2, 3, 4, 5, 5, 5, 5]]
+        xs = (
+            ys
+            + np.float32(1e-5)
+            * (np.roll(ys, 3, 0) - ys)
+            * np.arange(1, 8, dtype="f")[:, None, None]
+        )
+    else:
+        ys = found["x"][[2, 3, 5, 6, 7, 8, 9]]
+        xs = ys * np.float32(1 - 2e-5 * np.random.default_rng(3).uniform(0.5, 1, ys.shape))
+    assert len(ys) == count
+    found, reference = jax.device_get(primal_program(case.kernel, xs, ys)), REFERENCES[case.name]
+    usable = found["contains"] & np.isfinite(ys).all((1, 2))
+    assert usable.sum() >= 3
+    for x, y, divergence in zip(xs[usable], ys[usable], found["divergence"][usable], strict=True):
+        assert_close(divergence, reference.divergence(exact(x), exact(y)), 1e-3, 2e-38)
 
 
 def test_three_point_identity(case, dtype):

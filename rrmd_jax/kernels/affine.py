@@ -12,11 +12,10 @@ from jaxtyping import Array, PyTree
 
 from rrmd_jax import checks
 from rrmd_jax.kernels import parameters, vectors
-from rrmd_jax.kernels.base import Kernel, Layout
-from rrmd_jax.kernels.scaled import Derived
+from rrmd_jax.kernels.base import Kernel, Layout, as_kernel
 
 
-class Affine(Derived):
+class Affine(Kernel):
     """A kernel in other coordinates, for a change of units, a shifted domain or a preconditioner.
 
     φ(x) = h(Ax + b), with κ_δ(φ) = max_j cond(A_j)²·κ_{δ/σ_min(A_j)}(h) over h's blocks. A matrix
@@ -36,6 +35,7 @@ class Affine(Derived):
         True False
     """
 
+    kernel: Kernel = eqx.field(converter=as_kernel)
     diagonal: Any = eqx.field(default=None, converter=parameters.as_parameter)
     offset: Any = eqx.field(default=None, converter=parameters.as_parameter)
     matrix: Any = eqx.field(default=None, kw_only=True, converter=parameters.as_matrices)
@@ -80,6 +80,7 @@ class Affine(Derived):
         return self._linear(self._shift(y, jnp.subtract), inverse=True)
 
     def _pull(self, p: PyTree) -> PyTree:
+        """Our dual point as the inner kernel's; `_push` goes the other way."""
         return self._linear(p, inverse=True, transpose=True)
 
     def _push(self, q: PyTree) -> PyTree:
@@ -148,6 +149,12 @@ class Affine(Derived):
 
     def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         return self._merge(self.kernel._gap(self._pull(p), self._pull(direction), step))
+
+    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
+        # The round trip costs time and a rounding, so it is made only to re-centre.
+        if not self.kernel._restricted:
+            return super()._advance(p, update)
+        return self._push(self.kernel._advance(self._pull(p), self._pull(update)))
 
     def _kink(self, p: PyTree) -> PyTree:
         if self.matrix is not None or self.offset is not None:

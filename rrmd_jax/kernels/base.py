@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -72,8 +73,8 @@ class Kernel(eqx.Module):
 
         It is infinite if the kernel has none, or none is known, and NaN for a negative δ.
         """
-        delta = vectors.widen(jnp.asarray(delta))
-        return jnp.where(delta >= 0, jnp.vectorize(self._condition_bound)(delta), jnp.nan)
+        size = vectors.widen(jnp.asarray(delta))
+        return jnp.where(size >= 0, jnp.vectorize(self._condition_bound)(size), jnp.nan)
 
     # Hooks that every kernel defines.
 
@@ -176,7 +177,7 @@ class Kernel(eqx.Module):
         if l1 is None:
             return jax.tree.map(jnp.negative, grad)
         return jax.tree.map(
-            lambda *leaves: l1_term.direction(*leaves, step, l1), p, self._kink(p), grad
+            lambda q, kink, g: l1_term.direction(q, kink, g, step, l1), p, self._kink(p), grad
         )
 
     def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -111,15 +112,18 @@ class Custom(Kernel):
         ]
 
     def _inverse(self, p: PyTree) -> PyTree:
+        return roots.any_sharding(Custom._solve, self, p)
+
+    def _solve(self, p: PyTree) -> PyTree:
         starts, box = jax.lax.stop_gradient((self._starts(p), self._box(p)))
         if self.separable:
             return self._interior(roots.solve_each(self._mirror, p, starts[0], *box))
         return self._interior(roots.solve_all(self._mirror, p, starts, *box))
 
     def _segment(self, y: PyTree, difference: PyTree) -> tuple[PyTree, PyTree, PyTree]:
-        """∇h(x) − ∇h(y) and D_h(x, y) by quadrature of the Hessian, and which blocks it resolves."""
+        """∇h(x) − ∇h(y) and D_h(x, y) by quadrature, and the blocks in which that is sound."""
 
-        def sample(t: Array) -> tuple[PyTree, PyTree]:
+        def sample(t: ArrayLike) -> tuple[PyTree, PyTree]:
             point = trees.add(y, trees.scale(t, difference))
             product = jax.jvp(self._mirror, (point,), (difference,))[1]
             return product, self._dots(product, difference)
@@ -190,15 +194,14 @@ class Custom(Kernel):
             least, greatest = jnp.linalg.eigvalsh(hessian)[np.array([0, -1])]
 
         # Away from x nothing is known but κ, which ties every eigenvalue to those at x.
-        def widen(own: Array, other: Array, reach: Array, power: int) -> Array:
-            reach = vectors.cast(reach, own)
-            return jnp.where(reach == 0, own, other * self.condition_bound(reach) ** power)
+        def widen(own: PyTree, other: PyTree, power: int) -> PyTree:
+            def block(here: Array, opposite: Array, reach: Array) -> Array:
+                bound = self.condition_bound(vectors.cast(reach, here))
+                return jnp.where(reach == 0, here, opposite * bound**power)
 
-        radii = jax.tree.broadcast(radius, least)
-        return (
-            jax.tree.map(lambda *leaves: widen(*leaves, -1), least, greatest, radii),
-            jax.tree.map(lambda *leaves: widen(*leaves, 1), greatest, least, radii),
-        )
+            return jax.tree.map(block, own, other, jax.tree.broadcast(radius, own))
+
+        return widen(least, greatest, -1), widen(greatest, least, 1)
 
     # The domain.
 

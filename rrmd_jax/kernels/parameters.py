@@ -28,7 +28,8 @@ def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:
 def fit(parameter: ArrayLike, leaf: Array, name: str) -> Array:
     """Broadcast `parameter` to the shape and real dtype of `leaf`."""
     try:
-        return jnp.broadcast_to(cast(parameter, leaf), leaf.shape)
+        # The zeros bring the leaf's sharding with them.
+        return jnp.broadcast_to(cast(parameter, leaf), leaf.shape) + jnp.zeros_like(leaf.real)
     except ValueError as error:
         raise ValueError(
             f"{name} has shape {jnp.shape(parameter)}, which does not broadcast to the point's "

@@ -11,6 +11,8 @@ from rrmd_jax import checks
 from rrmd_jax.kernels import parameters, special, vectors
 from rrmd_jax.kernels.base import Kernel, Layout, as_axis, check_axis
 
+_UNIT = 2.0**32
+
 
 class Power(Kernel):
     """A kernel for losses that grow like ‖x‖^(r+2), such as phase retrieval's for r = 2.
@@ -78,8 +80,18 @@ class Power(Kernel):
         return vectors.map_blocks(jnp.multiply, jax.tree.map(self._gain, self._norms(x)), x)
 
     def _inverse(self, p: PyTree) -> PyTree:
-        factors = jax.tree.map(lambda n: _contraction(n, vectors.cast(self.r, n)), self._norms(p))
-        return vectors.map_blocks(jnp.multiply, factors, p)
+        # A norm may overflow, or its contraction underflow, though p and x are both in range.
+        norms, reduced = self._norms(p), vectors.block_norms(p, self.axis, divisor=_UNIT)
+        units = jax.tree.map(
+            lambda n: jnp.where(n > jnp.finfo(n.dtype).max / _UNIT, _UNIT, 1), norms
+        )
+
+        def factor(norm: Array, reduced: Array, unit: Array) -> Array:
+            r, unit = vectors.cast(self.r, norm), vectors.cast(unit, norm)
+            return _contraction(jnp.where(unit > 1, reduced, norm), r, unit)
+
+        p = vectors.map_blocks(lambda unit, leaf: leaf * (1 / unit), units, p)
+        return vectors.map_blocks(jnp.multiply, jax.tree.map(factor, norms, reduced, units), p)
 
     def _lengths(self, x: PyTree, y: PyTree, difference: PyTree) -> tuple[PyTree, PyTree, PyTree]:
         """‖x‖, ‖y‖ and ‖x‖ − ‖y‖, the last without cancellation."""
@@ -124,7 +136,8 @@ class Power(Kernel):
         def extreme(norm: Array, reach: Array, sign: int) -> Array:
             r = vectors.cast(self.r, norm)
             dual = jnp.maximum(norm + sign * vectors.cast(reach, norm), 0)
-            grown = self._growth(jnp.where(jnp.isinf(dual), dual, dual * _contraction(dual, r)))
+            size = dual * _contraction(dual, r, jnp.ones_like(dual))
+            grown = self._growth(jnp.where(jnp.isinf(dual), dual, size))
             return 1 + (r + 1 if sign > 0 else 1) * grown
 
         norms = self._norms(p)
@@ -143,11 +156,11 @@ def _close_log_ratio(a: Array, b: Array, rise: Array, power: Array) -> tuple[Arr
 
 
 @jax.custom_jvp
-def _contraction(norm: Array, r: Array) -> Array:
-    """t/norm, where t^(r+1) + t = norm. A fixed count of steps fuses, as a loop would not."""
+def _contraction(norm: Array, r: Array, unit: Array) -> Array:
+    """t/norm, where t^(r+1) + t = unit·norm. A fixed count of steps fuses, as a loop would not."""
     # w = r log t solves w + r·softplus(w) = target. The guess is within 0.4 of it for every r,
     # and each of Halley's steps triples the digits.
-    target = jnp.maximum(r * jnp.log(special.positive(norm)), -60)
+    target = jnp.maximum(r * (jnp.log(special.positive(norm)) + jnp.log(unit)), -60)
     guess = jax.nn.softplus(target + jnp.log1p(r)) / (r + 1)
     w = guess + jnp.log(-jnp.expm1(-guess))
     for _ in range(2):
@@ -155,16 +168,22 @@ def _contraction(norm: Array, r: Array) -> Array:
         excess, slope = w + r * jax.nn.softplus(w) - target, 1 + r * share
         w = w - excess / (slope - excess * r * share * (1 - share) / (2 * slope))
     # Logarithms of large numbers cost digits, which a Newton step on the equation itself restores.
-    factor = jax.nn.sigmoid(-w)
-    grown = (factor * norm) ** r
-    return (1 + r * grown * factor) / (1 + (r + 1) * grown)
+    factor = jnp.exp(jnp.log(unit) - jax.nn.softplus(w))
+    grown = _power_over(factor * norm, r, unit)
+    return (1 + r * grown * factor) / (1 / unit + (r + 1) * grown)
 
 
 @_contraction.defjvp
 def _contraction_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (norm, r), (dnorm, dr) = primals, tangents
-    factor = _contraction(norm, r)
+    (norm, r, unit), (dnorm, dr, _) = primals, tangents
+    factor = _contraction(norm, r, unit)
     safe = jnp.where(norm == 0, 1, norm)
     t = factor * safe
-    share = jnp.where(norm == 0, 0, factor * t**r)
+    share = jnp.where(norm == 0, 0, factor * _power_over(t, r, unit))
     return factor, -factor * (share / (1 + r * share) * (r * (dnorm / safe) + jnp.log(t) * dr))
+
+
+def _power_over(t: Array, r: Array, unit: Array) -> Array:
+    """t^r/unit, where t^r itself may overflow if unit > 1."""
+    half = t ** jnp.where(unit > 1, r / 2, r)
+    return jnp.where(unit > 1, half / unit * half, half)

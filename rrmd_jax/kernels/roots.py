@@ -29,6 +29,19 @@ def middle(low: Array, high: Array) -> Array:
     return jnp.where((low < 0) & (high > 0), 0, jnp.clip(0, low + margin, high - margin))
 
 
+def any_sharding(inverse: Callable[[PyTree, PyTree], PyTree], kernel: PyTree, p: PyTree) -> PyTree:
+    """inverse(kernel, p), with explicit mesh axes left to the compiler: the solvers flatten p."""
+    shardings = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, p)
+    meshes = [sharding.mesh for sharding in jax.tree.leaves(shardings)]
+    explicit = [mesh for mesh in meshes if mesh.explicit_axes]
+    if not explicit:
+        return inverse(kernel, p)
+    shardings = jax.tree.map(lambda sharding: sharding.update(mesh=explicit[0]), shardings)
+    axes = explicit[0].explicit_axes
+    automatic: Callable = jax.sharding.auto_axes(inverse, axes=axes, out_sharding=shardings)
+    return automatic(kernel, p)  # pyright: ignore[reportCallIssue]
+
+
 def solve_each(function: Map, target: PyTree, start: PyTree, low: PyTree, high: PyTree) -> PyTree:
     """The x for which function(x) = target, where each entry increases with its own x alone.
 
@@ -44,7 +57,7 @@ def solve_each(function: Map, target: PyTree, start: PyTree, low: PyTree, high: 
         value = excess(x)
         slack = jnp.where(jnp.isfinite(goal), jnp.finfo(x.dtype).eps * jnp.abs(goal), 0)
         found = _search(excess, x, bottom, top, slack, value < 0)
-        return jnp.where(found.lost | jnp.isnan(value), jnp.nan, found.x)
+        return jnp.where(found.lost | jnp.isnan(value), jnp.nan, found.polished)
 
     def divide(linear: Map, change: Array) -> Array:
         slope = linear(jnp.ones_like(change))
@@ -73,7 +86,9 @@ def solve_all(
         return _newton(excess, points[jnp.argmax(usable)], bottom, top, goal)
 
     def divide(linear: Map, change: Array) -> Array:
-        return lax.custom_linear_solve(linear, change, _solve_linear, symmetric=True)
+        free = ~_stiff(linear, change)
+        system, right = _restrict(linear, free), jnp.where(free, change, 0)
+        return lax.custom_linear_solve(system, right, _solve_linear, symmetric=True)
 
     return unravel(lax.custom_root(excess, goal, solve, divide)) if goal.size else target
 
@@ -88,6 +103,7 @@ def _largest(vector: Array) -> Array:
 
 class _Search(NamedTuple):
     x: Array
+    polished: Array  # x after a last Newton step, where the function has not been looked at.
     low: Array
     high: Array
     stride: Array  # The relative size of the last move if it was Newton's, and otherwise infinity.
@@ -123,16 +139,19 @@ def _search(
 
         outer, inner = jnp.where(rising, high, low), jnp.where(rising, low, high)
         x = jnp.where(closed, jnp.where(lost, inner, outer), jnp.where(quick, newton, cut))
-        x = jnp.where(found, jnp.where(quick, newton, old.x), x)
+        x, polished = (
+            jnp.where(found, old.x, x),
+            jnp.where(found, jnp.where(quick, newton, old.x), x),
+        )
         stride, miss = jnp.where(quick, stride, jnp.inf), jnp.where(quick, jnp.abs(value), -1)
-        new = _Search(x, low, high, stride, miss, lost & ~found, found | closed)
+        new = _Search(x, polished, low, high, stride, miss, lost & ~found, found | closed)
         return jax.tree.map(lambda a, b: jnp.where(old.done, a, b), old, new), count + 1
 
     def running(carry: tuple[_Search, Array]) -> Array:
         return ~carry[0].done.all() & (carry[1] < 8 * info.bits)
 
     never, unknown = jnp.zeros(start.shape, bool), jnp.full_like(start, jnp.inf)
-    first = _Search(start, low, high, unknown, -unknown, never, never)
+    first = _Search(start, start, low, high, unknown, -unknown, never, never)
     last = lax.while_loop(running, advance, (first, jnp.int32(0)))[0]
     return last._replace(lost=last.lost | ~last.done)
 
@@ -156,18 +175,15 @@ def _newton(excess: Map, start: Array, low: Array, high: Array, goal: Array) -> 
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, calm, _, count = carry
-        value, product = jax.linearize(excess, x)
-        # An entry that presses against a face has been rounded to it, and stays.
-        free = ~((x <= low) & (value > 0) | (x >= high) & (value < 0))
-        value = jnp.where(free, value, 0)
-        step = -_solve_linear(lambda v: jnp.where(free, product(jnp.where(free, v, 0)), v), value)
+        value, step = _newton_step(excess, x, low, high)
         sound = jnp.isfinite(step).all() & (jnp.sum(_unit(step) * _unit(value)) < 0)
         step = jnp.where(sound, step, -_unit(value))
 
         scale = jnp.minimum(_largest(x), jnp.minimum(x - low, high - x))
         short = sound & (jnp.abs(step) <= eps**0.5 * scale + eps * jnp.abs(x))
         small = (short | (jnp.abs(value) <= 4 * eps * jnp.abs(goal))).all()
-        moved = _line_search(excess, x, jnp.where(small & ~sound, 0, step), low, high, small)
+        blur = jnp.where(small, jnp.inf, 4 * eps * jnp.sum(jnp.abs(goal * _unit(step))))
+        moved = _line_search(excess, x, jnp.where(small & ~sound, 0, step), low, high, blur)
         # Rounding inside the gradient can keep those tests from ever being met.
         noise = sound & (_largest(step) <= 100 * eps * jnp.maximum(_largest(x), 1))
         noise |= _largest(value) <= 100 * eps * _largest(goal)
@@ -183,8 +199,31 @@ def _newton(excess: Map, start: Array, low: Array, high: Array, goal: Array) -> 
     return jnp.where(solved, x, jnp.nan)
 
 
-def _line_search(excess: Map, x: Array, step: Array, low: Array, high: Array, full: Array) -> Array:
-    """The least point along a path that leaves x as `step` does; or, if `full`, one whole step."""
+def _newton_step(excess: Map, x: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The excess and Newton's step, both 0 in entries that press against a face of the box."""
+    value, product = jax.linearize(excess, x)
+    pressed = (x <= low) & (value > 0) | (x >= high) & (value < 0)
+    # A stiff entry is too small to move the others, and a secant gives its own curvature.
+    stiff = _stiff(product, x)
+    rise = jnp.abs(excess(jnp.where(stiff, x * (17 / 16), x)) - value)
+    alone = value / jnp.maximum(rise, jnp.finfo(x.dtype).eps * jnp.abs(value)) / 16 * jnp.abs(x)
+    free = ~(pressed | stiff)
+    together = _solve_linear(_restrict(product, free), jnp.where(free, value, 0))
+    step = jnp.where(stiff & ~pressed & (value != 0), alone, together)
+    return jnp.where(pressed, 0, value), -step
+
+
+def _stiff(product: Map, like: Array) -> Array:
+    """The entries in which autodiff's Hessian overflows, as that of log x does near 0."""
+    return ~jnp.isfinite(product(jnp.ones_like(like)))
+
+
+def _restrict(product: Map, free: Array) -> Map:
+    return lambda v: jnp.where(free, product(jnp.where(free, v, 0)), v)
+
+
+def _line_search(excess: Map, x: Array, step: Array, low: Array, high: Array, blur: Array) -> Array:
+    """The least point on a path that leaves x as `step` does. A slope below `blur` counts as 0."""
     edge = jnp.where(step < 0, low, high)
     pressure = jnp.abs(step) / jnp.maximum(jnp.abs(edge - x), jnp.finfo(x.dtype).tiny)
 
@@ -200,7 +239,7 @@ def _line_search(excess: Map, x: Array, step: Array, low: Array, high: Array, fu
         return jnp.sum(excess(point) * heading)
 
     zero = jnp.zeros((), x.dtype)
-    slack = jnp.where(full, jnp.inf, jnp.abs(slope(zero)) / 1024)
+    slack = jnp.maximum(blur, jnp.abs(slope(zero)) / 1024)
     longest = zero + 1 / jnp.finfo(x.dtype).tiny
     return path(_search(slope, zero + 1, zero, longest, slack, jnp.bool_(True)).x)
 

@@ -1,6 +1,5 @@
 """A multiple of a kernel."""
 
-import abc
 from typing import Any
 
 import equinox as eqx
@@ -12,27 +11,7 @@ from rrmd_jax.kernels import parameters, vectors
 from rrmd_jax.kernels.base import Kernel, Layout, as_kernel
 
 
-class Derived(Kernel):
-    """A kernel made from one other, whose dual points are a linear image of the other's."""
-
-    kernel: Kernel = eqx.field(converter=as_kernel)
-
-    @abc.abstractmethod
-    def _pull(self, p: PyTree) -> PyTree:
-        """Our dual point as the inner kernel's."""
-
-    @abc.abstractmethod
-    def _push(self, q: PyTree) -> PyTree:
-        """The inner kernel's dual point as ours."""
-
-    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
-        # The round trip costs time and a rounding, so it is made only to re-centre.
-        if not self.kernel._restricted:
-            return super()._advance(p, update)
-        return self._push(self.kernel._advance(self._pull(p), self._pull(update)))
-
-
-class Scaled(Derived):
+class Scaled(Kernel):
     """A positive multiple of a kernel, which is how a term of a `Sum` gets its weight.
 
     φ(x) = factor·h(x), with κ_δ(φ) = κ_{δ/factor}(h).
@@ -47,6 +26,7 @@ class Scaled(Derived):
         0.5
     """
 
+    kernel: Kernel = eqx.field(converter=as_kernel)
     factor: Any = eqx.field(converter=parameters.as_parameter)
 
     def __check_init__(self) -> None:
@@ -101,6 +81,9 @@ class Scaled(Derived):
     def _curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         radius = self._pull(vectors.as_inexact(radius))
         return self._push(self.kernel._curvatures(self._pull(p), radius))
+
+    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
+        return self.kernel._advance(p, update)
 
     def _kink(self, p: PyTree) -> PyTree:
         return self._push(self.kernel._kink(p))

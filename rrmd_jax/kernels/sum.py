@@ -114,6 +114,9 @@ class Sum(Kernel):
     # The inverse.
 
     def _inverse(self, p: PyTree) -> PyTree:
+        return roots.any_sharding(Sum._solve, self, p)
+
+    def _solve(self, p: PyTree) -> PyTree:
         low, high = jax.lax.stop_gradient(self._box(p))
         start = jax.tree.map(roots.middle, low, high)
         radial = [h for h in self.terms if h._radial]

@@ -77,15 +77,18 @@ def block_extremes(blocks: PyTree, tree: PyTree, extreme: Callable[..., Array]) 
     return jax.tree.map(reduce, blocks, tree)
 
 
-def block_norms(tree: PyTree, axis: Axes = None) -> PyTree:
-    """Euclidean norms laid out as `block_sums`, safe from overflow, with derivative 0 at 0."""
+def block_norms(tree: PyTree, axis: Axes = None, *, divisor: float = 1.0) -> PyTree:
+    """Euclidean norms over `divisor`, laid out as `block_sums`, with derivative 0 at 0.
+
+    Nothing overflows unless the result does.
+    """
     if axis is not None:
-        return jax.tree.map(lambda leaf: _norm([leaf], axis), tree)
+        return jax.tree.map(lambda leaf: _norm([leaf], axis, divisor), tree)
     leaves = jax.tree.leaves(tree)
-    return _norm(leaves, None) if leaves else jnp.zeros(())
+    return _norm(leaves, None, divisor) if leaves else jnp.zeros(())
 
 
-def _norm(leaves: list[Array], axis: Axes) -> Array:
+def _norm(leaves: list[Array], axis: Axes, divisor: float) -> Array:
     along = {"axis": axis, "keepdims": axis is not None}
     peaks = [jnp.max(jnp.abs(leaf), initial=0, **along) for leaf in jax.lax.stop_gradient(leaves)]
     peak = functools.reduce(jnp.maximum, peaks)
@@ -94,4 +97,5 @@ def _norm(leaves: list[Array], axis: Axes) -> Array:
     unit = jnp.clip(peak, tiny, 1 / tiny)
     scaled = [leaf * (1 / unit) for leaf in leaves]
     square = functools.reduce(jnp.add, [jnp.sum(dot(leaf, leaf), **along) for leaf in scaled])
-    return jnp.where(square == 0, 0, unit * jnp.sqrt(jnp.where(square == 0, 1, square)))
+    root = jnp.sqrt(jnp.where(square == 0, 1, square))
+    return jnp.where(square == 0, 0, unit / divisor * root)

@@ -114,6 +114,10 @@ def _compose(values: Array, basis: Array) -> Array:
 
 def _centre(p: Array) -> Array:
     """The Hermitian part of p, less the multiple of the identity that would otherwise drift."""
+    # Eigenvalues could overflow beyond this limit, where exp(p) has long since become a projector.
+    limit = float(jnp.finfo(p.dtype).max) / 2**24
+    peak = jnp.max(jnp.abs(jax.lax.stop_gradient(p) / 2), _MATRIX, keepdims=True)
+    p = p * jnp.where(peak > limit, 2.0**-24, 1)
     top = jnp.max(jnp.linalg.diagonal(p).real, -1)
     return _hermitian(p) - top[..., None, None] * _identity(p)
 
