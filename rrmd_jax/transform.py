@@ -177,10 +177,12 @@ def _follow_edits(kernel: Kernel, state: MirrorStepState, params: PyTree) -> PyT
     edited = jax.tree.map(jnp.not_equal, params, state.expected)
 
     def remap() -> PyTree:
-        # A projection leaves points on the boundary, where the mirror map is infinite.
-        fresh = optax.tree.cast_like(
-            kernel.mirror(kernel._interior(vectors.widen(params))), state.dual
-        )
+        # A projection leaves entries on the boundary, where the mirror map is infinite. The others
+        # stay as they are, so that weights which do not sum to 1 keep their ratios.
+        x = vectors.widen(params)
+        usable = jax.tree.map(jnp.isfinite, kernel.mirror(x))
+        x = jax.tree.map(jnp.where, usable, x, kernel._interior(x))
+        fresh = optax.tree.cast_like(kernel.mirror(x), state.dual)
         return jax.tree.map(jnp.where, kernel._spread(edited), fresh, state.dual)
 
     return jax.lax.cond(anywhere(edited), remap, lambda: state.dual)
@@ -253,4 +255,10 @@ def _check_shapes(name: str, tree: PyTree, dual: PyTree) -> None:
                 f"parameter of shape {p.shape}. Call `init` again after resizing a parameter."
             )
 
+    try:
+        jax.tree.structure(dual).flatten_up_to(tree)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must be laid out like the params that `init` saw: {error}"
+        ) from None
     jax.tree.map_with_path(check, dual, tree)

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -54,7 +55,7 @@ OPTIMISERS = {
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
-def test_the_euclidean_kernel_changes_no_bit(name, dtype):
+def test_the_euclidean_kernel_changes_no_bit(name):
     opt, x = OPTIMISERS[name], jnp.asarray(normal(50) * np.logspace(-8, 8, 50))
     tx = optax.chain(opt, rr.mirror_step(Euclidean()))
     state, chained_state = opt.init(x), tx.init(x)
@@ -113,6 +114,25 @@ def test_a_coordinate_comes_back_from_the_boundary(dtype):
     assert positive[0, 0] < 1e-2 and np.isclose(positive[1, 0], np.exp(-20), rtol=0.01, atol=1e-4)
     np.testing.assert_allclose(positive[2], 1, rtol=2 * float(jnp.finfo(dtype).eps))
     np.testing.assert_allclose(box[2], 0.25, rtol=max(2e-4, 2 * float(jnp.finfo(dtype).eps)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, jnp.bfloat16])
+def test_the_guarantees_survive_fusion(dtype):
+    """In one compiled loop over long arrays, XLA may fuse roundings that it keeps elsewhere."""
+    parts = {"box": FermiDirac(-1.0, 0.7), "burg": Burg(), "weights": Simplex()}
+    tx = rr.mirror_descent(0.7, Blocks(parts), momentum=0.3)
+
+    def step(carry, grad):
+        x, state = carry
+        updates, state = tx.update(dict.fromkeys(parts, grad), state, x)
+        x = optax.apply_updates(x, updates)
+        return (x, state), (x, state[1].expected)
+
+    x = dict.fromkeys(parts, jnp.full((1000, 4), 0.25, dtype))
+    grads = normal(30, 1000, 4) * np.logspace(-3, 9, 1000)[:, None]
+    path, expected = jax.lax.scan(step, (x, tx.init(x)), grads.astype(dtype))[1]
+    assert Blocks(parts).contains(path)
+    chex.assert_trees_all_equal(path, expected)  # Or a step would be mistaken for an edit.
 
 
 def test_a_finite_gradient_whose_step_overflows_stays_inside():
@@ -213,7 +233,7 @@ def test_what_the_manual_rules_out_does_leave_the_domain(wrap):
     assert not np.all((path > 0) & (path < 1))
 
 
-def test_an_edit_to_one_leaf_moves_the_dual_of_those_coupled_to_it(dtype):
+def test_an_edit_to_one_leaf_moves_the_dual_of_those_coupled_to_it():
     tx, rng = rr.mirror_step(Power()), np.random.default_rng(0)
     x = [jnp.ones(2), jnp.ones(2)]
     state = tx.init(x)
@@ -224,7 +244,9 @@ def test_an_edit_to_one_leaf_moves_the_dual_of_those_coupled_to_it(dtype):
         x = optax.apply_updates(x, updates)
         new = np.concatenate(x).astype(float)
         np.testing.assert_allclose(
-            (1 + new @ new) * new, (1 + flat @ flat) * flat + move, atol=200 * np.finfo(dtype).eps
+            (1 + new @ new) * new,
+            (1 + flat @ flat) * flat + move,
+            atol=200 * np.finfo(np.float32).eps,
         )
 
 
@@ -236,6 +258,12 @@ def test_an_edit_leaves_other_blocks_their_memory_and_may_touch_the_boundary():
     x = optax.apply_updates(x, updates)
     assert_close(x[:2], [1, 1 + 2**-12])
     assert np.all((x[2:] > 0) & (x[2:] < 1e-6))
+
+
+def test_edited_weights_are_normalised_again():
+    tx, x = rr.mirror_step(Simplex()), jnp.array([3.0, 1.0])
+    updates, _ = tx.update(jnp.zeros(2), tx.init(jnp.full(2, 0.5)), x)
+    assert_close(optax.apply_updates(x, updates), [0.75, 0.25])
 
 
 def test_none_leaves_and_whole_equinox_models():
@@ -308,9 +336,9 @@ def test_lowers_for_accelerators():
     assert "callback" not in exported.mlir_module()
 
 
-def update_with(grad, params):
+def update_with(grad, params, start=None):
     tx = rr.mirror_descent(0.1, Shannon())
-    return tx.update(grad, tx.init(np.ones(2)), params)
+    return tx.update(grad, tx.init(start or np.ones(2)), params)
 
 
 @pytest.mark.parametrize(
@@ -319,6 +347,11 @@ def update_with(grad, params):
         (lambda: update_with(np.ones(2), None), ValueError, "params"),
         (lambda: update_with(np.ones(1), np.ones(2)), ValueError, r"updates has shape \(1,\)"),
         (lambda: update_with(np.ones(2), np.ones(1)), ValueError, r"params has shape \(1,\)"),
+        (
+            lambda: update_with({"b": 1.0}, {"a": 1.0}, {"a": 1.0}),
+            ValueError,
+            "updates must be laid",
+        ),
         (lambda: rr.mirror_step(Shannon), TypeError, "kernel must be"),
         (lambda: rr.mirror_step({"a": Shannon()}), TypeError, "Blocks"),
         (lambda: rr.mirror_descent(-0.1, Shannon()), ValueError, "learning_rate"),

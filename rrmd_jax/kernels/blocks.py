@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import KeyPath, PyTreeDef, keystr
+from jax.tree_util import KeyPath, keystr
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from rrmd_jax.kernels.base import Kernel
@@ -148,7 +148,7 @@ class Blocks(Kernel):
             for (_, h, part), *more in zip(parts, *rest, strict=True)
         )
 
-    def _split(self, x: PyTree, name: str = "x") -> tuple[list[_Part], PyTreeDef]:
+    def _split(self, x: PyTree, name: str = "x") -> tuple[list[_Part], Any]:
         """The parts of x, and the structure that puts them together again."""
         named = dict(zip(self.paths, self.kernels, strict=True))
 
