@@ -1,6 +1,7 @@
 """One epoch of mirror descent, as one `lax.scan`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
 
-from rrmd_jax import checks, orders, schedules, trees
+from rrmd_jax import checks, fusing, orders, schedules, trees
 from rrmd_jax.finite_sum import FiniteSum, as_float
 from rrmd_jax.kernels.base import Kernel
 
@@ -121,17 +122,21 @@ class Solver(eqx.Module):
         self._check(x0)
         self._steps(1)
         orders.check_order(self.order, key[None], np.arange(2, dtype=np.int32), f.size)
-        # Tracing an epoch now refuses a bad loss or order, and the first `epoch` reuses the trace.
+        # Tracing an epoch now refuses a bad loss or order.
         state = self._start(x0, key)
         jax.eval_shape(Solver.epoch, self, f, state)
         return state
 
-    @jax.jit
     def epoch(self, f: FiniteSum, state: State) -> State:
         """The state after one more pass over the rows. It does not test for divergence."""
-        step = schedules.step_at(self.step_size, state.epoch)
-        rows = epoch_rows(self.order, self.batch_size, state.key, state.epoch, f.size)
-        return self._epoch(f, state, step, rows)[0]
+        verdict = self._vet(f, state.params) if fusing.is_possible() else None
+        return _next_epoch(self, f, state, verdict=verdict)
+
+    @jax.jit
+    def _vet(self, f: FiniteSum, x0: PyTree) -> fusing.Verdict:
+        """Whether a CPU should compile the scan of an epoch as one function."""
+        state, rows = self._start(x0, jax.random.key(0)), jnp.arange(f.size)
+        return fusing.Verdict(lambda: self._scan(f, state, 1.0, rows, x0))
 
     def _check(self, x0: PyTree) -> None:
         self.kernel._check(x0, "x0")
@@ -181,13 +186,30 @@ class Solver(eqx.Module):
         step: ArrayLike,
         rows: Int[Array, " n"] | None,
         *,
+        fuse: bool = False,
+        **options: Any,
+    ) -> tuple[State, PyTree]:
+        """An epoch with a given step and rows. The options and the results are `_scan`'s."""
+        anchor_grad = f.grad(state.params) if self.variance_reduction else None
+        scan = functools.partial(Solver._scan, **options)
+        state, observed = (jax.jit(scan) if fuse else scan)(self, f, state, step, rows, anchor_grad)
+        dual = fusing.mark(state.dual) if fuse else state.dual
+        return dataclasses.replace(state, dual=dual, epoch=state.epoch + 1), observed
+
+    def _scan(
+        self,
+        f: FiniteSum,
+        state: State,
+        step: ArrayLike,
+        rows: Int[Array, " n"] | None,
+        anchor_grad: PyTree,
+        *,
         stacked: bool = False,
         observe: Callable[[State, Any], PyTree] = lambda state, rows: None,
     ) -> tuple[State, PyTree]:
-        """An epoch with a given step and rows, and `observe(state, batch's rows)` before each step."""
+        """The state after all batches, and `observe(state, batch's rows)` before each."""
         size = min(self.batch_size, f.size)
         anchor = state.params if self.variance_reduction else None
-        anchor_grad = None if anchor is None else f.grad(anchor)
 
         def visit(state: State, batch: tuple[Array, Array | None]) -> tuple[State, PyTree]:
             where, count = batch
@@ -200,8 +222,7 @@ class Solver(eqx.Module):
                 grad = trees.add(grad, trees.scale(share, anchor_grad))
             return self._step(state, grad, step, share), observe(state, batch_rows)
 
-        state, observed = lax.scan(visit, state, _cut(rows, f.size, size))
-        return dataclasses.replace(state, epoch=state.epoch + 1), observed
+        return lax.scan(visit, state, _cut(rows, f.size, size))
 
     def _step(self, state: State, grad: PyTree, step: Any, share: Any) -> State:
         """One mirror step, for a batch that holds `share` of a full batch's rows."""
@@ -219,6 +240,13 @@ class Solver(eqx.Module):
             dual = self.kernel._shrink(dual, threshold)
         params = self.kernel.inverse(dual)
         return State(params, dual, velocity, threshold, inner, state.key, state.epoch)
+
+
+@fusing.jit
+def _next_epoch(solver: Solver, f: FiniteSum, state: State, fuse: bool) -> State:
+    step = schedules.step_at(solver.step_size, state.epoch)
+    rows = epoch_rows(solver.order, solver.batch_size, state.key, state.epoch, f.size)
+    return solver._epoch(f, state, step, rows, fuse=fuse)[0]
 
 
 def epoch_rows(

@@ -60,11 +60,11 @@ def interrupt(monkeypatch):
     def arm(epoch, error=KeyboardInterrupt):
         begun = []
 
-        def watched(*arguments):
+        def watched(*arguments, **options):
             begun.append(int(arguments[-1][0]))
             if begun[-1] == epoch and begun.count(epoch) == 1:
                 raise error
-            return advance(*arguments)
+            return advance(*arguments, **options)
 
         monkeypatch.setattr(loop, "advance", watched)
         return begun

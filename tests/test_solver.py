@@ -181,7 +181,7 @@ def test_data_is_not_baked_into_the_program():
 
     def text(n):
         f, x0 = problem(n=n)
-        return rr.Solver.epoch.lower(solver, f, solver.init(f, x0, KEY)).as_text()
+        return jax.jit(rr.Solver.epoch).lower(solver, f, solver.init(f, x0, KEY)).as_text()
 
     assert len(text(2000)) < 1.05 * len(text(200))
 

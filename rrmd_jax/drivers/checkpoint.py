@@ -163,7 +163,7 @@ class Checkpoint:
             return saved
 
         raw = jax.tree.map_with_path(restore, trees.raw_keys(fresh))
-        return trees.wrap_keys(devices.place_tasks(raw, self.job.mesh), like=fresh)
+        return devices.place_tasks(trees.wrap_keys(raw, like=fresh), self.job.mesh)
 
     def _refuse(self, reason: str, remedy: str = "Move it away, or name another file") -> NoReturn:
         raise ValueError(

@@ -120,12 +120,26 @@ def place_data(f: FiniteSum, mesh: Mesh | None) -> Any:
 
 
 def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
-    return tree if mesh is None else jax.device_put(tree, NamedSharding(mesh, P()))
+    return _put(tree, mesh, P())
 
 
 def place_tasks(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Split the leading axis along `runs`."""
-    return jax.device_put(tree, None if mesh is None else NamedSharding(mesh, P(RUNS)))
+    return _put(tree, mesh, P(RUNS))
+
+
+def _put(tree: PyTree, mesh: Mesh | None, spec: P) -> PyTree:
+    if mesh is None:
+        return tree
+    sharding = NamedSharding(mesh, spec)
+    if not mesh.is_multi_process or checks.is_traced(tree):
+        return jax.device_put(tree, sharding)
+    # Every process has the whole tree, and hands its own devices their parts.
+    placed = jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
+        to_host(trees.raw_keys(tree)),
+    )
+    return trees.wrap_keys(placed, like=tree)
 
 
 def over_tasks(function: Callable, job: Any, shared: PyTree, tasks: PyTree) -> PyTree:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax import checks, orders
 from rrmd_jax.solver import Solver
@@ -26,6 +26,7 @@ class Tasks(eqx.Module):
     solver: Solver
     steps: Float[ArrayLike, "task lane epochs"]
     key: Key[Array, " task"]
+    needed: Bool[ArrayLike, " task"]  # the others only make the count fit the devices
 
 
 class Group(eqx.Module):
@@ -98,7 +99,7 @@ def _stack(
     solver, steps = jax.tree.map(stack, *map(numbers, solvers))
     return Group(
         order=solvers[0].order,
-        tasks=Tasks(solver, steps, _take(keys, key_of_task)),
+        tasks=Tasks(solver, steps, _take(keys, key_of_task), np.arange(len(block)) < needed),
         members=np.array(members),
         run_of_lane=(solver_of_lane, key_of_task[:, None]),
         lane_of_run=(block_of_solver * key_count + np.arange(key_count), lane_of_solver),
@@ -116,4 +117,7 @@ def _lanes_per_task(solvers: int, keys: int, devices: int) -> int:
     def cost(width: int) -> int:
         return math.ceil(math.ceil(solvers / width) * keys / devices) * (width + _READING_COST)
 
-    return min((math.ceil(solvers / blocks) for blocks in range(1, devices + 1)), key=cost)
+    width = min((math.ceil(solvers / blocks) for blocks in range(1, devices + 1)), key=cost)
+    # Matrix products work on 8 columns at a time, so that 16 lanes are quicker than 14.
+    spare = -width % 8
+    return width + spare if 7 * spare <= width else width

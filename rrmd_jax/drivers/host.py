@@ -1,5 +1,6 @@
 """The host's loop over compiled stretches of epochs: progress, saves and Ctrl-C."""
 
+import functools
 import sys
 import time
 from collections.abc import Sequence
@@ -22,14 +23,23 @@ _SAVE_SHARE = 0.01
 def run_in_stretches(
     job: loop.Job,
     groups: Sequence[Group],
+    x0: PyTree,
     runs: list[loop.Run],
     checkpoint: Checkpoint | None,
     progress: bool | str,
 ) -> list[loop.Run]:
     """The runs after all their epochs, going on from the checkpoint if it has been saved."""
     reached = (0, runs) if checkpoint is None else checkpoint.resume(runs)
-    tasks = [devices.place_tasks(group.tasks, job.mesh) for group in groups]
-    orders = [devices.replicate(group.order, job.mesh) for group in groups]
+    advances = [
+        functools.partial(
+            loop.advance,
+            job,
+            devices.replicate(group.order, job.mesh),
+            devices.place_tasks(group.tasks, job.mesh),
+            verdict=loop.vet(job, group.tasks, x0),
+        )
+        for group in groups
+    ]
     bar = _progress_bar(progress, reached[0], job.epochs)
     stretch, save_at = 1, time.monotonic() + _SAVE_SECONDS
     try:
@@ -38,8 +48,8 @@ def run_in_stretches(
             last = min(first + stretch, job.epochs)
             span = (np.int32(first), np.int32(last))
             runs = [
-                jax.block_until_ready(loop.advance(job, *one, span))
-                for one in zip(orders, tasks, runs, strict=True)
+                jax.block_until_ready(advance(some, span))
+                for advance, some in zip(advances, runs, strict=True)
             ]
             # One assignment, so that an interrupt never sees runs with the wrong epoch.
             reached = (last, runs)

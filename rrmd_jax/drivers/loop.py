@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax import orders, stationarity, trees
+from rrmd_jax import fusing, orders, stationarity, trees
 from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.groups import Group, Tasks
 from rrmd_jax.drivers.solution import History, Solution, Status
@@ -85,9 +85,16 @@ def start(job: Job, tasks: Tasks, x0: PyTree) -> Run:
     return devices.over_tasks(on_device, job, x0, tasks)
 
 
-@jax.jit
+def vet(job: Job, tasks: Tasks, x0: PyTree) -> fusing.Verdict | None:
+    """The verdict for `advance`. Stacked runs need the matrix products that fusing would lose."""
+    if not fusing.is_possible() or tasks.steps.shape[1] > 1 or not isinstance(job.f, FiniteSum):  # pyright: ignore[reportAttributeAccessIssue]
+        return None
+    return jax.tree.map(lambda leaf: leaf[0, 0], tasks.solver)._vet(job.f, x0)
+
+
+@fusing.jit
 def advance(
-    job: Job, order: orders.Order, tasks: Tasks, runs: Run, span: tuple[int, int] | None
+    job: Job, order: orders.Order, tasks: Tasks, runs: Run, span: tuple[int, int] | None, fuse: bool
 ) -> Run:
     """The runs after the epochs in `range(*span)`.
 
@@ -100,7 +107,7 @@ def advance(
 
         @jax.jit
         def one(task: Tasks, runs: Run) -> Run:
-            epoch = functools.partial(_epoch_of_task, job, order, task)
+            epoch = functools.partial(_epoch_of_task, job, order, fuse, task)
             return lax.fori_loop(*(span or (0, job.epochs)), epoch, runs)
 
         if len(lanes[0].key) == 1:
@@ -133,7 +140,9 @@ def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Soluti
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[place], *parts)
 
 
-def _epoch_of_task(job: Job, order: orders.Order, task: Tasks, finished: Array, runs: Run) -> Run:
+def _epoch_of_task(
+    job: Job, order: orders.Order, fuse: bool, task: Tasks, finished: Array, runs: Run
+) -> Run:
     finished = jnp.asarray(finished, jnp.int32)
     width, epoch = len(runs.status), finished + 1
 
@@ -142,7 +151,7 @@ def _epoch_of_task(job: Job, order: orders.Order, task: Tasks, finished: Array, 
 
         def one(solver: Solver, step: Array, run: Run) -> Run:
             state = dataclasses.replace(run.state, epoch=finished)
-            state, _ = solver._epoch(job.f, state, step, rows, stacked=width > 2)
+            state, _ = solver._epoch(job.f, state, step, rows, fuse=fuse, stacked=width > 1)
             return _judge(job, solver, step, run, state)
 
         return _vmap(one, width)(task.solver, jnp.asarray(task.steps)[:, finished], runs)
@@ -151,7 +160,8 @@ def _epoch_of_task(job: Job, order: orders.Order, task: Tasks, finished: Array, 
         return _vmap(functools.partial(_record, job), width)(task.solver, runs)
 
     history, runs = runs.history, dataclasses.replace(runs, history=None)
-    runs = lax.cond(trees.any_run(runs.status == Status.FINISHED), move, lambda r: r, runs)
+    running = trees.any_run(task.needed & (runs.status == Status.FINISHED))
+    runs = lax.cond(running, move, lambda r: r, runs)
     due = (epoch % job.record_every == 0) | (epoch == job.epochs)
     moved = trees.any_run(runs.finite.epoch != runs.entry.epoch)
     runs = lax.cond(due & moved, record, lambda r: r, runs)

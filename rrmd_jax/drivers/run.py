@@ -8,12 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.extend
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Key, PyTree
 
-from rrmd_jax import checks, orders, trees
+from rrmd_jax import checks, fusing, orders, trees
 from rrmd_jax.drivers import devices, host, loop
 from rrmd_jax.drivers.checkpoint import Checkpoint
 from rrmd_jax.drivers.groups import make_groups
@@ -141,7 +140,7 @@ def _run(
     *,
     single: bool,
 ) -> Solution:
-    transformed = _is_transformed()
+    transformed = fusing.is_transformed()
     if transformed and (progress or path is not None):
         raise ValueError("progress and checkpoint cannot work under jit, vmap or grad.")
     x0, mesh = as_start(f, x0), devices.as_mesh(mesh)
@@ -155,15 +154,16 @@ def _run(
     for group in groups:
         orders.check_order(group.order, keys, np.arange(epochs, dtype=np.int32), f.size)
 
-    with contextlib.nullcontext() if mesh is None or transformed else jax.set_mesh(mesh):
-        placed = devices.replicate((record, tol), mesh)
+    # A mesh that the caller has set has other axis types, or its devices in another order.
+    with contextlib.nullcontext() if mesh is None or transformed else jax.set_mesh(None):
+        placed = (devices.replicate(record, mesh), tol)
         job = loop.Job(devices.place_data(f, mesh), *placed, epochs, record_every, mesh)
         start = devices.replicate(x0, mesh)
         runs = [loop.start(job, devices.place_tasks(group.tasks, mesh), start) for group in groups]
         if not transformed:
             _check_objective(runs[0])
             saves = None if path is None else Checkpoint(path, f, x0, solvers, keys, job, groups)
-            runs = host.run_in_stretches(job, groups, runs, saves, progress)
+            runs = host.run_in_stretches(job, groups, start, runs, saves, progress)
         elif epochs:
             runs = [
                 loop.advance(job, group.order, group.tasks, some, None)
@@ -173,13 +173,6 @@ def _run(
     if mesh is not None and not transformed:
         runs = devices.to_host(runs)
     return loop.finish(groups, runs, single)
-
-
-def _is_transformed() -> bool:
-    """Whether this call is under jit, vmap or grad. A tracer may hide in a closure."""
-    current = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != jax.extend.core.get_opaque_trace_state()
 
 
 def _check_objective(runs: loop.Run) -> None:

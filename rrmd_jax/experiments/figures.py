@@ -37,9 +37,11 @@ def convergence(panels: Mapping[str, Results]) -> Figure:
             xlabel="passes over the data", ylabel=None if number % columns else "relative error"
         )
         lines |= {line.get_label(): line for line in axes.lines}
+    # Legends fill by column, which puts each method above its twin with momentum.
+    labels = sorted(lines, key=lambda label: list(STYLES).index(label.split()[0].split("-")[0]))
     figure.legend(
-        list(lines.values()),
-        list(lines),
+        [lines[label] for label in labels],
+        labels,
         loc="outside upper center",
         ncols=6 if columns > 1 else 3,
         frameon=False,
@@ -84,7 +86,7 @@ def _recovered(results: Results, truth: np.ndarray) -> Figure:
         if errors is not None:
             # Magnitudes cannot tell x from −x.
             panels.append((method, x.reshape(truth.shape) * (-1 if x @ truth.ravel() < 0 else 1)))
-    figure = Figure((1.7 * len(panels), 2.0), layout="constrained")
+    figure = Figure((1.7 * len(panels), 2.2), layout="constrained")
     for number, (title, picture) in enumerate(panels):
         axes = figure.add_subplot(1, len(panels), number + 1, title=title)
         axes.imshow(picture, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
