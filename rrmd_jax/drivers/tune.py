@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax import checks, orders, trees
+from rrmd_jax import checks, fusing, orders, trees
 from rrmd_jax.drivers import run
 from rrmd_jax.drivers.tune_race import Track
 from rrmd_jax.drivers.tune_search import search
@@ -54,7 +54,7 @@ def tune(f: FiniteSum, x0: PyTree, solver: Solver, *, epochs: int, key: Key[Arra
     """
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an rr.Solver, such as rr.Solver(kernel); got {solver!r}.")
-    if run._is_transformed():
+    if fusing.is_transformed():
         raise ValueError(
             "tune cannot work under jit, vmap or grad: call it outside, on one typical problem, "
             "and pass in the solver that it returns."

@@ -5,7 +5,7 @@ the first race of full length. Later races vary the shape and the peak around th
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -37,24 +37,63 @@ class Entry(NamedTuple):
         return Tuned(*map(np.float64, numbers))
 
 
-_CONSTANT, _LINEAR = Shape(0, 0, False), Shape(1, 1, False)
-# From flat to steep, so that neighbours behave alike.
+_CONSTANT, _WARM_CONSTANT = Shape(0, 0, False), Shape(0, 0, True)
+_HOLD, _WARM_HOLD = Shape(0.1, 1, False), Shape(0.25, 1, True)
+_HALF, _WARM_HALF = Shape(0.5, 2, False), Shape(0.5, 2, True)
+_LINEAR, _WARM_LINEAR = Shape(1, 1, False), Shape(1, 1, True)
+_SQUARE, _WARM_SQUARE = Shape(1, 2, False), Shape(1, 2, True)
+_STEEP, _HARMONIC = Shape(1, 4, True), Shape(0, 0, False, gamma=1)
 _SHAPES = (
-    _CONSTANT,
-    Shape(0, 0, True),
-    Shape(0.1, 1, False),
-    Shape(0.25, 1, True),
-    Shape(0.5, 2, False),
-    Shape(0.5, 2, True),
-    _LINEAR,
-    Shape(1, 1, True),
-    Shape(1, 2, False),
-    Shape(1, 2, True),
-    Shape(1, 4, True),
-    Shape(0, 0, False, gamma=1),
+    *(_CONSTANT, _WARM_CONSTANT, _HOLD, _WARM_HOLD, _HALF, _WARM_HALF),
+    *(_LINEAR, _WARM_LINEAR, _SQUARE, _WARM_SQUARE, _STEEP, _HARMONIC),
 )
-# Noise in the gradients has to be cooled down; without it, long steps serve to the end.
-_OPENING_WITH_NOISE, _OPENING_WITHOUT = (_SHAPES[5], _SHAPES[9]), (_SHAPES[1], _SHAPES[3])
+
+
+class Plan(NamedTuple):
+    """The first two races.
+
+    Attributes:
+        opening: The shape of the first race's ladder of peaks.
+        fallback: The shape of a second ladder, should an end of the first one lead.
+        second: The second race otherwise: shapes, with offsets from the leader in rungs of the
+            ladder. A narrow race has room for the first four.
+    """
+
+    opening: Shape
+    fallback: Shape
+    second: tuple[tuple[Shape, tuple[float, float]], ...]
+
+
+# Noise in the gradients has to be cooled down, and the best peak may lie on either side.
+_WITH_NOISE = Plan(
+    _WARM_HALF,
+    _WARM_SQUARE,
+    (
+        (_WARM_HALF, (-0.35, 0.4)),
+        (_WARM_HOLD, (0, 0.5)),
+        (_WARM_SQUARE, (-0.3, 0.3)),
+        (_LINEAR, (-0.2, 0.4)),
+        (_SQUARE, (-0.5, 0.1)),
+        (_CONSTANT, (0, 0.5)),
+        (_STEEP, (-0.4, 0.2)),
+        (_HARMONIC, (-0.6, 0.2)),
+    ),
+)
+# Without noise, the best step lies just short of the rung that failed, and serves to the end.
+_WITHOUT_NOISE = Plan(
+    _WARM_CONSTANT,
+    _WARM_HOLD,
+    (
+        (_WARM_CONSTANT, (0.25, 0.5)),
+        (_WARM_CONSTANT, (-0.25, 0.75)),
+        (_CONSTANT, (0, 0.4)),
+        (_WARM_HOLD, (0.3, 0.7)),
+        (_CONSTANT, (-0.4, 0.7)),
+        (_HOLD, (0.2, 0.6)),
+        (_WARM_HALF, (0, 0.7)),
+        (_LINEAR, (-0.3, 0.5)),
+    ),
+)
 # Further rounds: how many leading shapes, how many peaks for each, within how many octaves.
 _ROUNDS = ((12, 8, 2.5), (8, 4, 0.6), (4, 4, 0.3), (2, 8, 0.25), (1, 16, 0.12))
 _LADDER = 16
@@ -137,13 +176,17 @@ def search(track: Track, epochs: int, key: Key[Array, ""], spare: int) -> Tuned 
     size, solver = max(track.width, _LADDER // 2), track.solver
     low, high = _window(track, min(epochs, max(3, epochs * size // 160)), key, scale)
     full_batch = solver.batch_size >= track.f.size and str(solver.order) != "replacement"
-    shapes = _OPENING_WITHOUT if solver.variance_reduction or full_batch else _OPENING_WITH_NOISE
+    plan = _WITHOUT_NOISE if solver.variance_reduction or full_batch else _WITH_NOISE
     standings = Standings(track, epochs, key)
-    if not _bracket(standings, shapes, np.linspace(low, high, size)):
+    if not _bracket(standings, plan.opening, plan.fallback, np.linspace(low, high, size)):
         return None
     if not standings.decided and (spare or len(standings.entries) == size):
-        radius = min((high - low) / (size - 1) * 2, 1.25)
-        standings.race(_variations(standings.leader, size, radius, epochs))
+        leader, rung = standings.leader, (high - low) / (size - 1)
+        standings.race(
+            Entry(shape, _like(leader, shape, epochs).octave + rung * offset)
+            for shape, offsets in plan.second[: size // 2]
+            for offset in offsets
+        )
         standings.settle()
     if spare < 2:
         return standings.leader.schedule(epochs)
@@ -180,7 +223,7 @@ def _scale(track: Track, epochs: int, key: Key[Array, ""]) -> float | None:
 def _window(track: Track, epochs: int, key: Key[Array, ""], scale: float) -> tuple[float, float]:
     """The octaves between which a long run's best peak lies, judged by a short one."""
     standings = Standings(track, epochs, key)
-    if not _bracket(standings, (_LINEAR,), scale + np.linspace(-5, 15, _LADDER)):
+    if not _bracket(standings, _LINEAR, _LINEAR, scale + np.linspace(-5, 15, _LADDER)):
         return scale - 8, scale + 2
     best = standings.leader.octave
     pairs = zip(standings.entries, standings.gains, strict=True)
@@ -188,33 +231,20 @@ def _window(track: Track, epochs: int, key: Key[Array, ""], scale: float) -> tup
     return best - 2, min(min(failed, default=math.inf) + 0.5, best + 7)
 
 
-def _bracket(standings: Standings, shapes: Sequence[Shape], octaves: np.ndarray) -> bool:
+def _bracket(standings: Standings, shape: Shape, fallback: Shape, octaves: np.ndarray) -> bool:
     """Race a ladder of peaks, and move it while its end leads. Tell whether any entry descends."""
-    rungs = np.arange(1, len(octaves) + 1) / len(octaves)
-    for span in (4, 16, 32, 0):
-        standings.race(Entry(shapes[i % len(shapes)], octave) for i, octave in enumerate(octaves))
+    for span in (3, 16, 32, 0):
+        standings.race(Entry(shape, octave) for octave in octaves)
         standings.settle()
         tried = sorted(entry.octave for entry in standings.entries)
         if not standings.progressed or standings.leader.octave == tried[0]:
-            octaves = tried[0] - span * rungs[::-1]
+            octaves = tried[0] + np.linspace(-span, 1.5, len(octaves))
         elif standings.leader.octave == tried[-1]:
-            octaves = tried[-1] + span * rungs
+            octaves = tried[-1] + np.linspace(0.5, span + 1.5, len(octaves))
         else:
             break
+        shape = fallback
     return standings.progressed
-
-
-def _variations(leader: Entry, count: int, radius: float, epochs: int) -> list[Entry]:
-    """Other peaks for the leader, and the nearest other shapes."""
-    place = _SHAPES.index(leader.shape)
-    nearest = sorted(_SHAPES, key=lambda shape: abs(_SHAPES.index(shape) - place))
-    nearest = nearest[1 : 1 + count // 3]
-    entries = _around(leader, count - 2 * len(nearest), radius)
-    for shape in nearest:
-        # What limits a run may be its peak or the sum of its steps.
-        shift = _equal_sum(leader, shape, epochs).octave - leader.octave
-        entries += _around(Entry(shape, leader.octave + shift / 2), 2, max(abs(shift), radius))
-    return entries
 
 
 def _around(centre: Entry, count: int, radius: float) -> list[Entry]:
@@ -223,17 +253,17 @@ def _around(centre: Entry, count: int, radius: float) -> list[Entry]:
     return [Entry(centre.shape, centre.octave + offset) for offset in offsets]
 
 
-def _equal_sum(entry: Entry, shape: Shape, epochs: int) -> Entry:
-    """The entry of another shape whose steps add up to the same."""
+def _like(entry: Entry, shape: Shape, epochs: int) -> Entry:
+    """The least entry of another shape that matches both the peak and the sum of the steps."""
     old, new = (Entry(s, 0).schedule(epochs).steps().sum() for s in (entry.shape, shape))
-    return Entry(shape, entry.octave + math.log2(old / new))
+    return Entry(shape, entry.octave + max(math.log2(old / new), 0))
 
 
 def _best_of_each_shape(standings: Standings) -> list[Entry]:
     """Best first. A shape that has not run takes after the leader."""
     best: dict[Shape, Entry] = {}
     leader = standings.leader
-    for entry in (*standings.ranking, *(_equal_sum(leader, s, standings.epochs) for s in _SHAPES)):
+    for entry in (*standings.ranking, *(_like(leader, s, standings.epochs) for s in _SHAPES)):
         best.setdefault(entry.shape, entry)
     return list(best.values())
 
