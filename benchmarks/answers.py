@@ -87,14 +87,15 @@ def main(folder: Path) -> None:
         answer = rr.problems.solve(posed[name].problem)
         shape = " × ".join(map(str, posed[name].tables[0].shape))
         found = error(known, posed[name], answer.objective)
-        print_row(name, known.problem, shape, known.target or "below", found, *tail(answer))
+        print_row(name, known.problem, shape, known.target or "beat EM", found, *tail(answer))
 
-    print_header("data", "EM's error", "relative error", *costs)
+    print_header("data", "EM's error", "relative error", *costs, "EM's, given those too")
     for name, known in KNOWN.items():
         for passes in (100, 1000) if known.target is None else ():
             answer = rr.problems.solve(posed[name].problem, passes=passes)
-            values = em(known, posed[name], passes), answer.objective
-            print_row(name, *(error(known, posed[name], value) for value in values), *tail(answer))
+            rivals = (em(known, posed[name], k) for k in (passes, passes + answer.overhead))
+            ours, same, longer = (error(known, posed[name], f) for f in (answer.objective, *rivals))
+            print_row(name, same, ours, *tail(answer), longer)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def assert_truthful(answer, known):
     # The known values have nine digits or more; a wealth of nine gives f to 1e-11.
     assert answer.objective - known.objective <= answer.certificate + 1e-8 * abs(known.objective)
-    met = answer.certificate <= 1e-9 * abs(answer.objective)
+    met = answer.certificate <= 1e-9 * max(abs(answer.objective), 1e-3)
     assert (answer.status == "converged") == met
 
 

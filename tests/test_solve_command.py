@@ -80,7 +80,7 @@ def test_matlab_variables_and_a_background(rrmd):
     assert "d.mat:" in err
     for background in ("1", "d.mat:r"):
         _, out, err = rrmd(f"poisson d.mat:A d.mat:y --background {background} --json")
-        assert json.loads(out)["x"][:2] == pytest.approx([3, 0], abs=1e-6)
+        assert json.loads(out)["x"][:2] == pytest.approx([3, 0], abs=1e-7)
         assert "column 3: all zeros" in err
 
 

@@ -12,8 +12,9 @@ from rrmd_jax.experiments.solve_usage import PROBLEMS, check, own_name
 
 __all__ = ["PROBLEMS", "Posed", "load"]
 
-# Copies of the matrix at the peak: on the host, on the device, padded, and in a gathered batch.
-_DENSE_BYTES, _SPARSE_BYTES = 32, 120
+# For each entry: copies on the host and the device. If sparse, also padding, and what tuning's
+# runs gather.
+_DENSE_BYTES, _SPARSE_BYTES = 32, 300
 # Tuning keeps a few vectors for each of its runs.
 _BYTES_A_COLUMN, _BYTES_A_ROW = 2000, 300
 
@@ -38,7 +39,8 @@ class Posed(NamedTuple):
     def label(self, index: int) -> str:
         if index == len(self.numbers):
             return "(intercept)"
-        return (self.names and self.names[index]) or f"{self.noun} {self.numbers[index]}"
+        name = self.names[index] if self.names else ""
+        return name or f"{self.noun} {self.numbers[index]}"
 
 
 def load(name: str, files: Sequence[str], **options: Any) -> Posed:
@@ -70,7 +72,7 @@ def _poisson(files: Sequence[str], background: str | None = None) -> Posed:
         if not 0 <= means[0] < math.inf:
             raise ValueError(f"--background must be finite and at least 0, got {background}.")
     impossible = _is_empty(A, axis=1) & (y.values[:, 0] > 0)
-    for row in np.flatnonzero(impossible & (True if means is None else means == 0)):
+    for row in map(int, np.flatnonzero(impossible & (True if means is None else means == 0))):
         A.reject(
             row,
             None,
@@ -82,7 +84,7 @@ def _poisson(files: Sequence[str], background: str | None = None) -> Posed:
 
 def _portfolio(files: Sequence[str], prices: bool = False) -> Posed:
     R = io.price_relatives(_matrix(files[0]), prices=prices)
-    for row in np.flatnonzero(_is_empty(R, axis=1)):
+    for row in map(int, np.flatnonzero(_is_empty(R, axis=1))):
         R.reject(row, None, "every relative is 0, so every portfolio is ruined. Remove the row.")
     return _posed(problems.portfolio(R.values), R, zeros_matter=False)
 
@@ -97,7 +99,7 @@ def _mixture(files: Sequence[str]) -> Posed:
         weights = tables[1].values[:, 0]
         if not weights.any():
             tables[1].reject(None, None, "every weight is 0. Give some row a positive one.")
-    for row in np.flatnonzero(_is_empty(L, axis=1) & (weights > 0)):
+    for row in map(int, np.flatnonzero(_is_empty(L, axis=1) & (weights > 0))):
         L.reject(row, None, "every likelihood is 0, so no mixture explains the row. Remove it.")
     return _posed(problems.mixture(L.values, weights), *tables, zeros_matter=False)
 

@@ -50,7 +50,9 @@ class Report:
             ("passes", f"{answer.passes}, and {answer.overhead} for tuning and checks"),
         ]
         shown = np.sort(np.argsort(-np.abs(answer.x), kind="stable")[:_MOST_LINES])
-        entries = [(printable(self.posed.label(j)), f"{answer.x[j]: .6g}") for j in shown]
+        # The kernels never reach the boundary, but 1e-300 reads better as 0.
+        x = np.where(np.abs(answer.x) < 1e-15 * np.abs(self.posed.problem.x0), 0, answer.x)
+        entries = [(printable(self.posed.label(j)), f"{x[j]: .6g}") for j in shown]
         lines = ["", *_aligned(entries)]
         if len(shown) < len(answer.x):
             lines.append(f"These are the {len(shown)} largest of {len(answer.x)}; --out saves all.")
@@ -70,10 +72,10 @@ class Report:
             "passes": answer.passes,
             "overhead": answer.overhead,
             "names": self._labels(),
-            "x": answer.x.real.tolist(),
+            "x": np.real(answer.x).tolist(),
         }
         if np.iscomplexobj(answer.x):
-            fields["x_imag"] = answer.x.imag.tolist()
+            fields["x_imag"] = np.imag(answer.x).tolist()
         return json.dumps(fields, allow_nan=False)
 
     def caveats(self) -> list[str]:

@@ -13,9 +13,10 @@ from jaxtyping import Array, Key
 from rrmd_jax import checks, trees
 from rrmd_jax.drivers.tune import tune_with_cost
 from rrmd_jax.problems.base import Problem
+from rrmd_jax.problems.matrix import Sparse
 from rrmd_jax.solver import Solver, State
 
-# The first round's passes. Each later round is twice as long as the one before.
+# The first round's passes. Each new tuning doubles them.
 _FIRST_ROUND = 100
 _PASSES_BETWEEN_CHECKS = 10
 # With fewer batches than the least, variance reduction costs more than it gains.
@@ -53,15 +54,17 @@ def solve(
 ) -> Answer:
     """Run tuned mirror descent until the certificate is met or the budget is spent.
 
-    It works in rounds of doubling length, each tuned afresh at the best point so far. Tall data
-    gets reshuffled batches with variance reduction, and the rest whole batches with momentum. It
-    runs on the host, in the problem's precision: enable `jax_enable_x64` for all the digits. As f
-    settles sooner than x, a certified run goes on while x moves, for at most as long again.
+    It works in rounds from the best point so far, and tunes a longer one whenever they slow down.
+    Tall data gets reshuffled batches with variance reduction, and the rest whole batches with
+    momentum. As f settles sooner than x, a certified run goes on while x moves, for at most as
+    long again. It runs on the host, in the problem's precision: for all the digits, enable
+    `jax_enable_x64` before you build the problem.
 
     Args:
         problem: The problem.
-        tol: Stop at a duality gap of tol·|f| or a residual of tol, or at rounding level.
-        passes: The budget. The default is 10,000, and down to 500 for data beyond 16 MB.
+        tol: The residual to reach, or the duality gap as a share of |f| (of at most 0.001 where f
+            is nearer 0 than that). Rounding level will always do.
+        passes: The budget. The default is 10,000, and less, down to 500, for large data.
         key: The random key of the order of the rows.
         progress: Whether to show a progress bar.
 
@@ -77,26 +80,36 @@ def solve(
         raise TypeError(f"problem must come from rr.problems, got {type(problem).__name__}.")
     if checks.is_traced(problem) or problem.x0.ndim != 1:
         raise ValueError("solve takes one problem, outside jit and vmap: use minimize in them.")
-    if passes is None:
-        passes = int(np.clip(16e10 / trees.byte_size(problem.objective.data), 500, 10_000))
-    passes = checks.count("passes", passes)
+    passes = _budget(problem) if passes is None else checks.count("passes", passes)
     key = jax.random.key(0) if key is None else checks.random_keys("key", key)
     with tqdm(total=passes, unit="pass", leave=False, disable=not progress) as bar:
         run = _Run(problem, checks.number("tol", tol, zero=True), bar.update)
         batch_size, length = _batch_size(problem), _FIRST_ROUND
         while not run.done and (left := passes - run.passes):
-            before, key = run.best, jax.random.fold_in(key, 1)
+            key = jax.random.fold_in(key, 1)
             # A remainder too short for a round of its own lengthens this one.
             now = left if left < 2 * length else length
             whole = batch_size == problem.objective.size or now < 3
-            tuned = run.round(_method(problem, None if whole else batch_size, now), now, key)
-            if whole and not tuned and not run.best.certificate < 0.9 * before.certificate:
+            tuned = run.tune(_method(problem, None if whole else batch_size, now), now, key)
+            # Once f has no digits left to tune by, the last schedule can still close the gap.
+            gain = repeated = run.round(left, key)
+            if whole and not tuned and gain < 1.1:
                 return run.answer("stalled")
             # Batches that barely help are held back by a few heavy rows, or by bad conditioning.
-            if not run.best.certificate < before.certificate / 3:
+            if gain < 3:
                 batch_size = problem.objective.size
+            # Tuning costs many rounds, so a schedule is kept for as long as it serves.
+            while repeated > 30 and not run.done:
+                repeated = run.round(passes - run.passes, key)
             length *= 2
     return run.answer("budget spent")
+
+
+def _budget(problem: Problem) -> int:
+    # An entry that has to be gathered and scattered costs about ten of a dense matrix.
+    is_sparse = isinstance(getattr(problem.objective.loss, "layout", None), Sparse)
+    work = trees.byte_size(problem.objective.data) * (10 if is_sparse else 1)
+    return int(np.clip(16e10 / work, 500, 10_000))
 
 
 def _batch_size(problem: Problem) -> int:
@@ -134,6 +147,8 @@ class _Run:
         self.has_gap = problem.certifies == "duality gap"
         self.precision = 32 * float(jnp.finfo(problem.x0.dtype).eps)
         self.rounding = problem._rounding(problem.x0.dtype)
+        # An exact fit has f = 0, to which no gap is small.
+        self.least = 1e-3 * min(1, float(problem._magnitude))
         self.passes = self.overhead = self.uncertified_passes = 0
         self.schedule: tuple[Solver, int] | None = None
         self.first = self.best = self.last = self._judge(problem.x0)
@@ -144,29 +159,31 @@ class _Run:
         status = "converged" if certified else otherwise
         return Answer(x, objective, certificate, status, self.passes, self.overhead)
 
-    def round(self, solver: Solver, passes: int, key: Key[Array, ""]) -> bool:
-        """Tune, and run for up to so many passes. Tell whether tuning found a step."""
-        f, start, epochs = self.problem.objective, self._restart(), passes // _cost(solver)
-        tuned, cost = tune_with_cost(f, start, solver, epochs, key, thorough=False)
+    def tune(self, solver: Solver, passes: int, key: Key[Array, ""]) -> bool:
+        """Find a schedule of so many passes from the best point. Tell whether there is one."""
+        f, epochs = self.problem.objective, passes // _cost(solver)
+        tuned, cost = tune_with_cost(f, self._restart(), solver, epochs, key, thorough=False)
         self.overhead += cost
         if tuned is not None:
             self.schedule = tuned, epochs
-        # Once f has no digits left to tune by, the last schedule can still close the gap.
-        if self.schedule is not None:
-            solver, epochs = self.schedule
-            self._follow(solver, solver._start(start, key), min(epochs, passes // _cost(solver)))
         return tuned is not None
 
-    def _follow(self, solver: Solver, state: State, epochs: int) -> None:
-        stretch = _PASSES_BETWEEN_CHECKS // _cost(solver)
+    def round(self, most_passes: int, key: Key[Array, ""]) -> float:
+        """Follow the schedule from the best point. Return by what factor the certificate fell."""
+        if self.schedule is None:
+            return 1
+        (solver, epochs), before = self.schedule, self.best.certificate
+        state, cost = solver._start(self._restart(), key), _cost(solver)
+        epochs, stretch = min(epochs, most_passes // cost), _PASSES_BETWEEN_CHECKS // cost
         for first in range(0, epochs, stretch):
             count = min(stretch, epochs - first)
             state = _advance(self.problem, solver, state, count)
-            self.passes += _cost(solver) * count
-            self.report(_cost(solver) * count)
+            self.passes += cost * count
+            self.report(cost * count)
             self._note(self._judge(state.params))
             if self.done:
-                return
+                break
+        return before / self.best.certificate if self.best.certificate else 1
 
     def _restart(self) -> Array:
         """The best point, with a trace of x0 to revive unknowns that fell to 0 too early."""
@@ -182,7 +199,7 @@ class _Run:
             float(self.problem.objective.value(x)),
             float(self.problem.certificate(x)),
         )
-        enough = max(self.tol * (abs(value) if self.has_gap else 1), self.rounding)
+        enough = max(self.tol * (max(abs(value), self.least) if self.has_gap else 1), self.rounding)
         return _Point(
             np.array(x), value, certificate, math.isfinite(value) and certificate <= enough
         )

@@ -66,7 +66,7 @@ class Problem(eqx.Module):
         return 0
 
     @property
-    def _magnitude(self) -> ArrayLike:
+    def _magnitude(self) -> Array | float:
         """The size of the terms that cancel in the certificate, and so of its rounding."""
         return 1
 

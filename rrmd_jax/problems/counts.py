@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from rrmd_jax.finite_sum import FiniteSum
 from rrmd_jax.kernels import Affine, Burg, Kernel, Shannon
@@ -17,9 +17,9 @@ from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
 
 def poisson(
     A: Any,
-    b: ArrayLike,
+    b: Any,
     *,
-    background: ArrayLike | None = None,
+    background: Any = None,
     form: Literal["likelihood", "printed"] = "likelihood",
 ) -> Problem:
     """Recover x ≥ 0 from counts b ~ Poisson(Ax + background).
@@ -136,7 +136,7 @@ class Poisson(Problem):
         return True
 
     @property
-    def _magnitude(self) -> ArrayLike:
+    def _magnitude(self) -> Array | float:
         _, b, _ = _parts(self.objective)
         return jnp.where(jnp.any(b > 0), jnp.mean(b), 1 / len(b))
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from rrmd_jax import checks
 from rrmd_jax.finite_sum import FiniteSum
@@ -17,9 +17,7 @@ from rrmd_jax.problems.counts import divergence
 from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
 
 
-def logistic(
-    A: Any, y: ArrayLike, *, l2: ArrayLike | None = None, intercept: bool = False
-) -> Problem:
+def logistic(A: Any, y: Any, *, l2: Any = None, intercept: bool = False) -> Problem:
     """Fit the weights w of a logistic regression.
 
     f_i = log(1 + exp(−y⟨a, w⟩)) + (l2/2)‖w‖², with y = ±1. The start is 0 and the kernel
@@ -110,7 +108,7 @@ class Logistic(Problem):
         return "duality gap" if self._has_gap else "residual"
 
     @property
-    def _magnitude(self) -> ArrayLike:
+    def _magnitude(self) -> Array | float:
         # The gap is a square, and so is its rounding.
         return float(jnp.finfo(self.x0.dtype).eps) ** 0.5 if self._has_gap else 1
 

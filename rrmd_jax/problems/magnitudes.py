@@ -18,7 +18,7 @@ from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
 _LANCZOS_STEPS = 32
 
 
-def phase_retrieval(A: Any, b: ArrayLike, *, x0: ArrayLike | None = None) -> Problem:
+def phase_retrieval(A: Any, b: Any, *, x0: ArrayLike | None = None) -> Problem:
     """Recover x, up to a sign or a phase, from magnitudes b ≈ |Ax|.
 
     f_i = (|⟨a, x⟩|² − b²)², with ⟨a, x⟩ = Σ a_j x_j. The kernel is `Power(2)` of x/t, where

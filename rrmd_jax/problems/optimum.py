@@ -52,7 +52,7 @@ def evaluate(problem: Problem, points: ArrayLike) -> np.ndarray:
         return np.asarray(_values(problem, flat)).reshape(points.shape[:-1])
 
 
-def reference(problem: Problem, start: ArrayLike | None = None) -> Reference:
+def reference(problem: Problem, start: Any = None) -> Reference:
     """The optimum in float64, found without mirror descent, to measure errors against.
 
     SciPy's L-BFGS-B runs until f stops falling. Where the certificate is a duality gap, Newton
@@ -171,7 +171,7 @@ def _bounded_newton_step(problem: Problem, x: np.ndarray) -> np.ndarray:
     units = np.asarray(_units(problem, x))
     hessian = units * np.array([_hessian_times(problem, x, v) for v in np.diag(units)])
     root = linalg.cholesky(hessian + 1e-10 * np.eye(x.size))
-    slope = linalg.solve_triangular(root, units * np.asarray(_grad(problem, x)), trans="T")
+    slope = linalg.solve_triangular(root, units * np.asarray(_grad(problem, x)), trans=1)
     return units * optimize.nnls(root, root @ (x / units) - slope, maxiter=50 * x.size)[0] - x
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from rrmd_jax import checks
 from rrmd_jax.finite_sum import FiniteSum
@@ -36,7 +36,7 @@ def portfolio(R: Any) -> Problem:
     return _mixture("R", R, None)
 
 
-def mixture(likelihoods: Any, weights: ArrayLike | None = None) -> Problem:
+def mixture(likelihoods: Any, weights: Any = None) -> Problem:
     """The most likely proportions of known components.
 
     f = −Σ w_i log⟨l_i, x⟩ / Σ w_i on the simplex. The kernel is `Simplex` and the start uniform.
@@ -151,7 +151,7 @@ class OnSimplex(Problem):
         return Simplex()
 
     @property
-    def _magnitude(self) -> ArrayLike:
+    def _magnitude(self) -> Array | float:
         return self._multiplier
 
     def _certificate(self, x: Array) -> Float[Array, ""]:
