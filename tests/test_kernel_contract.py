@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kernel_cases import CASES, HASTY
+from kernel_cases import CASES, HASTY, complex_, real
 from kernel_reference import REFERENCES, axes, derivative, dot, exact, mp, rounded
 
 from rrmd_jax.stationarity import measure
@@ -208,10 +208,11 @@ def test_inverse_is_as_accurate_as_its_conditioning_allows(case, dtype):
 
 
 def test_derivative_of_the_inverse(case, dtype):
-    """Right at 0 and at moderate sizes, and finite wherever the point is."""
     found, (ps, weights) = dual(case, dtype), duals(case.name)
     assert np.isfinite(found["gradient"][found["contains"]]).all()
-    for i in (0, 1, 4, 5):
+    # Against a boundary, the point has been rounded and no longer moves.
+    unbounded = case.sample in (real, complex_)
+    for i in (0, 1, 4, 5, *((7, 10) if unbounded else ())):
         # The Jacobian is the Hessian of h*, and so its own transpose.
         expected = derivative(REFERENCES[case.name].inverse, exact(ps[i]), exact(weights))
         # ‖x‖^½ is no smoother at 0 than this: the difference quotient itself is off by 1e-12.

@@ -4,12 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kernel_cases import MATRIX
+from kernel_cases import HASTY, MATRIX
 from scipy import special
 
 from rrmd_jax import kernels as K
 
 SIZES = np.geomspace(1e-25, 1e25, 201)
+
+
+def once(function, *arguments):
+    return jax.device_get(jax.jit(function, compiler_options=HASTY)(*arguments))
 
 
 def entrywise(h, **options):
@@ -69,7 +73,7 @@ def coupled_entropy(x):
 
 
 def ball_inverse(p):
-    return p / (1 + np.hypot(1, np.linalg.norm(p, axis=-1, keepdims=True)))
+    return p / (1 + jnp.hypot(1, jnp.linalg.norm(p, axis=-1, keepdims=True)))
 
 
 @pytest.mark.parametrize(
@@ -90,14 +94,14 @@ def test_coupled_inverse(kernel, inverse, size, largest):
     rng = np.random.default_rng(0)
     duals = np.float32(np.geomspace(1e-6, largest, 40)[:, None] * rng.normal(size=(40, size)))
     duals[0] = 0
-    found, expected = np.asarray(jax.vmap(kernel.inverse)(duals)), np.asarray(inverse(duals))
+    found, expected = once(jax.vmap(kernel.inverse), duals), once(inverse, duals)
     assert (np.abs(found - expected).max(1) <= 1e-5 * np.abs(expected).max(1) + 1e-9).all()
     assert jax.vmap(kernel.contains)(found[1:]).all()
 
 
 def test_a_coupled_kernel_with_no_solution_gives_nan():
     kernel = K.Custom(lambda x: jnp.sqrt(1 + jnp.sum(x * x)))
-    inside, outside = np.asarray(jax.vmap(kernel.inverse)(np.float32([[0.6, 0], [1.2, 0.9]])))
+    inside, outside = once(jax.vmap(kernel.inverse), np.float32([[0.6, 0], [1.2, 0.9]]))
     np.testing.assert_allclose(inside, [0.75, 0], atol=1e-6)
     assert np.isnan(outside).all()
 
@@ -106,7 +110,7 @@ def test_a_sum_on_a_cone_starts_inside_it():
     kernel = K.Sum(K.Affine(K.Burg(), matrix=MATRIX, offset=-5.0), K.Euclidean())
     x = np.linalg.solve(MATRIX, np.array([0.1, 2.0, 30.0]) + 5)
     y = MATRIX @ x - 5
-    np.testing.assert_allclose(kernel.inverse(MATRIX.T @ (y - 1 / y) + x), x, 1e-5)
+    np.testing.assert_allclose(once(kernel.inverse, MATRIX.T @ (y - 1 / y) + x), x, 1e-5)
 
 
 def test_a_sum_of_powers_takes_complex_rows():
@@ -123,7 +127,7 @@ def test_implicit_derivatives_reach_what_h_closes_over(separable, x64):
     def root(a, p):
         return K.Custom(lambda x: a * x**4 / 4, separable=separable).inverse(p)
 
-    by_a, second = jax.jit(lambda *at: (jax.grad(root)(*at), jax.hessian(root, 1)(*at)))(2.0, 16.0)
+    by_a, second = once(lambda *at: (jax.grad(root)(*at), jax.hessian(root, 1)(*at)), 2.0, 16.0)
     np.testing.assert_allclose([by_a, second], [-2 / 3 / 2, -2 / 9 * 2 / 16**2], 1e-12)
 
 

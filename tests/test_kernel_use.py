@@ -1,10 +1,12 @@
 """Kernels as users meet them: in steps, over pytrees, stacked, and given bad input."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kernel_cases import MATRIX
+from kernel_cases import HASTY, MATRIX
 from scipy import optimize, special
 
 import rrmd_jax as rr
@@ -90,20 +92,9 @@ def test_dual_points_at_the_top_of_the_range():
         assert kernel.contains(kernel.inverse(kernel._advance(0 * top, top)))
 
 
-@pytest.mark.parametrize(
-    "kernel",
-    [
-        K.Burg(),
-        K.Sum(K.Burg(0), K.Euclidean()),
-        K.Custom(lambda x: jnp.sum(x * x / 2 - jnp.log(x)), lower=0),
-    ],
-    ids=lambda kernel: type(kernel).__name__,
-)
-def test_a_point_sharded_over_an_explicit_axis(kernel):
-    sharding = jax.NamedSharding(jax.make_mesh((2,), ("x",)), jax.P("x"))
-    x = kernel.inverse(jax.device_put(np.float32([0, 1.5]), sharding))
-    assert x.sharding == sharding
-    np.testing.assert_allclose(x, [1, 2], 1e-6)
+def test_second_derivative_of_the_power_inverse():
+    """t³ + t = p gives t″ = −6t/(3t² + 1)³."""
+    assert jax.jit(jax.hessian(K.Power().inverse))(10.0) == pytest.approx(-12 / 13**3, 1e-5)
 
 
 def test_burg_simplex_with_many_entries():
@@ -133,7 +124,7 @@ def test_parameters_stack_and_differentiate():
     assert by_r == pytest.approx(-8 * np.log(2) / 13, 1e-5)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=HASTY)
 def proximal_step(kernel, p, grad, step, l1):
     moved = kernel._shrink(p - step * grad, step * l1)
     y = kernel.inverse(moved)

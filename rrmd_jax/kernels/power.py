@@ -82,16 +82,17 @@ class Power(Kernel):
     def _inverse(self, p: PyTree) -> PyTree:
         # A norm may overflow, or its contraction underflow, though p and x are both in range.
         norms, reduced = self._norms(p), vectors.block_norms(p, self.axis, divisor=_UNIT)
-        units = jax.tree.map(
-            lambda n: jnp.where(n > jnp.finfo(n.dtype).max / _UNIT, _UNIT, 1), norms
-        )
 
-        def factor(norm: Array, reduced: Array, unit: Array) -> Array:
-            r, unit = vectors.cast(self.r, norm), vectors.cast(unit, norm)
-            return _contraction(jnp.where(unit > 1, reduced, norm), r, unit)
+        def contract(norm: Array, reduced: Array) -> Array:
+            r, huge = vectors.cast(self.r, norm), norm > jnp.finfo(norm.dtype).max / _UNIT
+            norm, unit = jnp.where(huge, reduced, norm), vectors.cast(jnp.where(huge, _UNIT, 1), r)
+            factor = _contraction(*jax.lax.stop_gradient((norm, r, unit)))
+            return jnp.stack([1 / unit, factor, _variation(norm, r, unit, factor)])
 
-        p = vectors.map_blocks(lambda unit, leaf: leaf * (1 / unit), units, p)
-        return vectors.map_blocks(jnp.multiply, jax.tree.map(factor, norms, reduced, units), p)
+        def apply(factors: Array, leaf: Array) -> Array:
+            return leaf * factors[0] * factors[1] * factors[2]
+
+        return vectors.map_blocks(apply, jax.tree.map(contract, norms, reduced), p)
 
     def _lengths(self, x: PyTree, y: PyTree, difference: PyTree) -> tuple[PyTree, PyTree, PyTree]:
         """‖x‖, ‖y‖ and ‖x‖ − ‖y‖, the last without cancellation."""
@@ -155,7 +156,6 @@ def _close_log_ratio(a: Array, b: Array, rise: Array, power: Array) -> tuple[Arr
     return near, special.log_ratio(*(jnp.where(near, v, 1) for v in (a, b)), near * rise)
 
 
-@jax.custom_jvp
 def _contraction(norm: Array, r: Array, unit: Array) -> Array:
     """t/norm, where t^(r+1) + t = unit·norm. A fixed count of steps fuses, as a loop would not."""
     # w = r log t solves w + r·softplus(w) = target. The guess is within 0.4 of it for every r,
@@ -173,14 +173,20 @@ def _contraction(norm: Array, r: Array, unit: Array) -> Array:
     return (1 + r * grown * factor) / (1 / unit + (r + 1) * grown)
 
 
-@_contraction.defjvp
-def _contraction_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (norm, r, unit), (dnorm, dr, _) = primals, tangents
-    factor = _contraction(norm, r, unit)
+@jax.custom_jvp
+def _variation(norm: Array, r: Array, unit: Array, factor: Array) -> Array:
+    """1, differentiated as the contraction over `factor`, whose own derivative would underflow."""
+    return jnp.ones_like(factor)
+
+
+@_variation.defjvp
+def _variation_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (norm, r, unit, factor), (dnorm, dr, _, _) = primals, tangents
+    one = _variation(*primals)
     safe = jnp.where(norm == 0, 1, norm)
-    t = factor * safe
-    share = jnp.where(norm == 0, 0, factor * _power_over(t, r, unit))
-    return factor, -factor * (share / (1 + r * share) * (r * (dnorm / safe) + jnp.log(t) * dr))
+    t = one * factor * safe
+    share = jnp.where(norm == 0, 0, one * factor * _power_over(t, r, unit))
+    return one, -one * share / (1 + r * share) * (r * (dnorm / safe) + jnp.log(t) * dr)
 
 
 def _power_over(t: Array, r: Array, unit: Array) -> Array:

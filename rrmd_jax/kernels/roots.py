@@ -162,10 +162,11 @@ def _cut(low: Array, high: Array, start: Array) -> Array:
     ends = jnp.abs(low), jnp.abs(high)
     near, far = jnp.minimum(*ends), jnp.minimum(jnp.maximum(*ends), info.max)
     geometric = jnp.sqrt(jnp.maximum(near, info.tiny)) * jnp.sqrt(far)
-    gallop = 4 * jnp.maximum(jnp.maximum(near, jnp.abs(start)), 1) ** 2
+    outward = 4 * jnp.maximum(jnp.maximum(near, jnp.abs(start)), 1) ** 2
+    inward = jnp.minimum(far, 1) ** 2 / 4
     # Halves of the least numbers are flushed to 0, and sums of the greatest overflow.
     mean = jnp.where(near > 1, near / 2 + far / 2, (near + far) / 2)
-    size = jnp.where(far / 2 > near, jnp.minimum(geometric, gallop), mean)
+    size = jnp.where(far / 2 > near, jnp.clip(geometric, inward, outward), mean)
     return jnp.where((low < 0) & (high > 0), 0, jnp.where(high > 0, size, -size))
 
 
