@@ -52,7 +52,7 @@ def race(title: str, job: Job, setups: dict[str, Callable[[Job], Run]], rounds: 
         ours, theirs = reached[OURS][: len(reached[name])], reached[name]
         # The contenders draw different permutations, so they agree only so far.
         differs = np.max(np.abs(np.log(theirs / ours) / np.log(start / ours)))
-        if not differs < 0.25:
+        if not differs < 0.02:
             raise SystemExit(f"{name} reached {theirs}, but {OURS} reached {ours} from {start}")
         times[name] *= count / len(theirs)
         rows.append([

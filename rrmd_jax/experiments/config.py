@@ -91,6 +91,8 @@ def _kind(problem: Any) -> str | None:
     table = problem if isinstance(problem, dict) else getattr(problem, "__dict__", {})
     if difflib.get_close_matches("files", table, 1, 0.75):
         return "Files"
+    if "name" not in table and table:  # Either kind will say what is misspelt or missing.
+        return "Counts" if "rows" in table else "Picture"
     return {"phase_retrieval": "Picture", "poisson": "Counts"}.get(str(table.get("name")))
 
 

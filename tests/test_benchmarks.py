@@ -1,0 +1,51 @@
+"""The benchmarks run, and their contenders agree. Nothing here looks at a time."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def benchmark_module(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    return importlib.import_module
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "tables"),
+    [
+        ("speed", "--tiny --rounds 1", 5),
+        ("scaling", "--tiny", 1),
+        ("crossover", "--rows 256 --unknowns 4 --passes 3", 1),
+    ],
+)
+def test_it_runs(name, arguments, tables, benchmark_module, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
+    benchmark_module(name).main()
+    assert capsys.readouterr().out.count("\n| --- |") == tables
+
+
+def test_a_contender_that_computes_something_else_is_caught(benchmark_module):
+    contenders, work = (
+        benchmark_module("contenders"),
+        benchmark_module("workloads").poisson(256, 10),
+    )
+    setups = {
+        "rrmd_jax": contenders.numpy_loop,
+        "slow": lambda job: contenders.numpy_loop(job._replace(steps=(0.08,))),
+    }
+    with pytest.raises(SystemExit, match="slow reached"):
+        benchmark_module("speed").race(
+            "", contenders.Job(work, work.objective(), 128, 9, (0.1,)), setups, 1
+        )
+
+
+def test_a_claim_holds_only_beyond_the_spread_of_the_seeds(benchmark_module):
+    claims, base = benchmark_module("claims"), np.array([1.0, 1.1, 0.9, 1.2, 0.8])
+    errors = {"a": base, "b": 1.05 * base, "c": 2 * base}
+    assert claims.verdict(errors, [("a", "c"), ("b", "c")]) == "holds"
+    assert claims.verdict(errors, [("a", "b"), ("a", "c")]) == "unclear"
+    assert claims.verdict(errors, [("a", "b"), ("c", "a")]) == "fails"

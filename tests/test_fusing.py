@@ -1,0 +1,45 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from least_squares import assert_close, instance, loss
+
+import rrmd_jax as rr
+from rrmd_jax import fusing
+
+KEY = jax.random.key(0)
+SOLVER = rr.Solver(rr.kernels.Power(), 0.1, batch_size=4, momentum=0.5)
+LOSSES = {
+    "plain": (loss, True),
+    "sort": (lambda x, row: loss(jnp.sort(x), row), False),
+    "scatter": (lambda x, row: loss(x[jnp.int32(row[0] > 0)], row), False),
+    "layer": (lambda x, row: jnp.tanh(jnp.outer(x, x) @ row[0]).sum(), False),
+}
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_only_loops_that_suit_are_fused_and_the_iterates_agree(name):
+    (A, b, x0), (function, suits) = instance(), LOSSES[name]
+    f = rr.FiniteSum(function, (A, b))
+    state = SOLVER.init(f, x0, KEY)
+    assert_close(SOLVER.epoch(f, state).params, jax.jit(rr.Solver.epoch)(SOLVER, f, state).params)
+    assert SOLVER._vet(f, state.params).fuse == suits
+
+
+def test_a_loop_that_xla_turns_down_runs_the_usual_way():
+    A, b, x0 = instance(n=12)
+    f = rr.FiniteSum(LOSSES["sort"][0], (A, b))
+    state = SOLVER.init(f, x0, KEY)
+    expected, verdict = SOLVER.epoch(f, state), SOLVER._vet(f, state.params)
+    verdict.fuse = True
+    np.testing.assert_array_equal(SOLVER.epoch(f, state).params, expected.params)
+    assert not verdict.fuse
+
+
+def test_xla_keeps_the_mark():
+    def iterate(x):
+        return fusing.mark(
+            jax.jit(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: jnp.sin(x), x))(x)
+        )
+
+    assert "xla_cpu_small_call" in jax.jit(iterate).lower(jnp.ones(5000)).compile().as_text()
