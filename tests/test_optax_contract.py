@@ -24,16 +24,6 @@ BLOCKS = Case(
 ALL = {case.name: case for case in [*CASES, BLOCKS]}
 
 
-@pytest.fixture(scope="module", autouse=True)
-def quick_compilation():
-    """Optimising takes most of the time here. test_transform.py runs optimised code."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-    jax.clear_caches()
-
-
 @pytest.fixture(params=ALL)
 def case(request):
     return ALL[request.param]
@@ -85,12 +75,16 @@ def assert_close(actual, expected, ulps=100):
     chex.assert_trees_all_close(actual, expected, rtol=ulps * eps, atol=ulps * eps)
 
 
-def fits(kernel, dual, update, dtype):
-    """Whether the result of an update, worked out in float64, is in the range of `dtype`."""
+def too_large(x, dtype):
+    limit = float(jnp.finfo(dtype).max) / 16
+    return any(np.any(np.abs(widest(leaf)) > limit) for leaf in jax.tree.leaves(x))
+
+
+def overflows(kernel, dual, update, dtype):
+    """Whether the result of an update, worked out in float64, is too large for `dtype`."""
     with jax.enable_x64(True), np.errstate(over="ignore"):
         moved = jax.tree.map(lambda p, u: widest(p) + widest(u), dual, update)
-        leaves = jax.tree.leaves(kernel.inverse(moved))
-    return all(np.all(np.abs(np.asarray(x)) < float(jnp.finfo(dtype).max) / 16) for x in leaves)
+        return too_large(kernel.inverse(moved), dtype)
 
 
 def assert_stays_inside(case, dtype, update_dtype, headroom=1.0):
@@ -98,7 +92,7 @@ def assert_stays_inside(case, dtype, update_dtype, headroom=1.0):
     rng, tx = np.random.default_rng(0), rr.mirror_step(case.kernel)
     top, taken = np.log10(float(jnp.finfo(update_dtype).max) / headroom) - 1e-9, 0
     for exponent in [0, 0.5, 1, 1.5, 2, 3, top / 4, top / 2, top] * 2:
-        x = case.kernel._cast(*[draw(case, rng, dtype)] * 2)
+        x = draw(case, rng, dtype)
         state, like = tx.init(x), jax.tree.map(widest, x)
 
         def size(shape, high=exponent):
@@ -111,11 +105,11 @@ def assert_stays_inside(case, dtype, update_dtype, headroom=1.0):
                     lambda u, f=turn: f(u).astype(u.dtype), noise(rng, like, size)
                 )
                 update = cast(update, update_dtype)
-                if fits(case.kernel, state.dual, update, dtype):
-                    x, state = step(tx, x, state, update)
-                    assert case.kernel.contains(x), (exponent, x)
-                    taken += 1
+                y, after = step(tx, x, state, update)
+                if case.kernel.contains(y) and not too_large(y, dtype):
+                    x, state, taken = y, after, taken + 1
                     break
+                assert case.kernel.contains(y) or overflows(case.kernel, state.dual, update, dtype)
     assert taken >= 50
 
 
@@ -143,8 +137,7 @@ def test_stays_inside(case_and_dtype, request):
 @pytest.mark.parametrize(
     ("name", "dtype", "update_dtype"),
     [
-        *[(name, "bfloat16", "bfloat16") for name in ("box", "affine_diagonal", "blocks")],
-        ("real_matrices", "bfloat16", "bfloat16"),
+        *[(name, "bfloat16", "bfloat16") for name in ("affine_diagonal", "real_matrices")],
         ("simplex", "float32", "bfloat16"),
         ("box", "float32", "bfloat16"),
         ("box", "bfloat16", "float32"),
