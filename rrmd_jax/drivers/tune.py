@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax import checks, fusing, orders, trees
-from rrmd_jax.drivers import run
 from rrmd_jax.drivers.tune_race import Track
 from rrmd_jax.drivers.tune_search import search
 from rrmd_jax.finite_sum import FiniteSum
