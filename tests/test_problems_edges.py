@@ -55,6 +55,19 @@ def test_the_reference_is_float64_where_jax_is_not():
     assert not jax.config.jax_enable_x64
 
 
+def test_the_reference_minds_neither_units_nor_a_pole_on_the_boundary(x64):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(12, 4)) * (1 + 0j), rng.random(12)
+    start = np.ones(4)
+    plain = problems.reference(problems.phase_retrieval(A, b, x0=start))
+    tiny = problems.reference(problems.phase_retrieval(A, 1e-6 * b, x0=1e-6 * start))
+    assert tiny.objective == pytest.approx(1e-24 * plain.objective, rel=1e-9, abs=0)
+    # Each component alone explains one row, however rare.
+    weights = np.geomspace(1, 1e-4, 12)
+    best = problems.reference(problems.mixture(np.eye(12), weights))
+    np.testing.assert_allclose(best.x, weights / weights.sum(), rtol=1e-9)
+
+
 def test_the_generators_follow_their_laws():
     A, b, truth = problems.poisson_data(unknowns=50, rows=400, seed=1)
     assert stats.kstest(A.ravel(), lambda a: 2 * stats.t(5).cdf(a) - 1).pvalue > 1e-3

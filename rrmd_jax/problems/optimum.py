@@ -120,28 +120,30 @@ def _feasible(problem: Problem, x: np.ndarray) -> np.ndarray:
 def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
     from scipy import optimize
 
-    def value_and_grad(z: np.ndarray, units: np.ndarray, ceiling: float) -> tuple[float, Any]:
+    def value_and_grad(z: np.ndarray, units: np.ndarray, size: float) -> tuple[float, Any]:
         point = units * z.view(x.dtype)
         value = float(_value(problem, point))
         if not value < np.inf:  # The line search backs off from a high value, but not from ∞.
-            return ceiling, np.zeros_like(z)
-        return value, (units * np.asarray(_grad(problem, point))).view(np.float64)
+            return 10.0, np.zeros_like(z)
+        return value / size, (units * np.asarray(_grad(problem, point)) / size).view(np.float64)
 
     value = float(_value(problem, x))
-    for _ in range(6):
-        units = np.asarray(_units(problem, x)) * np.sqrt(abs(value) or 1.0)
+    # f may be infinite on the boundary, so the first rounds only go most of the way there.
+    for floor in ([0.1, 0.01] if problem._nonnegative else []) + [0] * 6:
+        size = abs(value) or 1.0
+        units = np.asarray(_units(problem, x)) * np.sqrt(size)
         found = optimize.minimize(
             value_and_grad,
             (x / units).view(np.float64),
-            args=(units, value + abs(value) + 1),
+            args=(units, size),
             method="L-BFGS-B",
             jac=True,
-            bounds=optimize.Bounds(0, np.inf) if problem._nonnegative else None,
-            options={"ftol": 1e-13 * min(1, abs(value)), "gtol": 0, "maxiter": 500, "maxcor": 20},
+            bounds=optimize.Bounds(floor * x / units, np.inf) if problem._nonnegative else None,
+            options={"ftol": 1e-14, "gtol": 0, "maxiter": 30 if floor else 500, "maxcor": 20},
         )
         x = _feasible(problem, units * found.x.view(x.dtype))
         before, value = value, float(_value(problem, x))
-        if before - value <= 1e-11 * abs(value):
+        if not floor and before - value <= 1e-11 * abs(value):
             break
     return x
 
