@@ -111,6 +111,13 @@ def test_von_neumann_on_real_diagonal_matrices_is_the_simplex():
     np.testing.assert_allclose(x, special.softmax(p, 1)[..., None] * np.eye(3), atol=2e-7)
 
 
+def test_methods_of_kernels_that_hold_arrays_can_be_jitted():
+    boxes = [K.FermiDirac(np.float32([0, lower]), 4) for lower in (1, 2)]
+    inverses = [jax.jit(box.inverse) for box in (*boxes, boxes[0])]
+    assert [inverse(np.zeros(2))[1] for inverse in inverses] == [2.5, 3, 2.5]
+    assert jax.jit(K.Custom(jnp.square).mirror)(3.0) == 6
+
+
 def test_parameters_stack_and_differentiate():
     def make(s):
         return K.Scaled(K.Affine(K.Burg(s), s, 1), s)

@@ -76,6 +76,11 @@ class Kernel(eqx.Module):
         size = vectors.widen(jnp.asarray(delta))
         return jnp.where(size >= 0, jnp.vectorize(self._condition_bound)(size), jnp.nan)
 
+    def __hash__(self) -> int:
+        # `jax.jit(kernel.inverse)` hashes the kernel, which equinox refuses if it holds an array.
+        leaves, structure = jax.tree.flatten(self)
+        return hash((structure, *(id(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)))
+
     # Hooks that every kernel defines.
 
     @abc.abstractmethod
