@@ -35,7 +35,8 @@ def tune(f: FiniteSum, x0: PyTree, solver: Solver, *, epochs: int, key: Key[Arra
         x0: The start of the run to be tuned.
         solver: The method. Its `step_size` is ignored, and all else is kept.
         epochs: The length of the run to be tuned. The schedule may be 0 from then on.
-        key: The random key of the races. Under this key, `minimize` repeats the winning run.
+        key: The random key of the races. Under it, `minimize` repeats the winning run to
+            rounding.
 
     Returns:
         `solver`, with a schedule as its `step_size`.

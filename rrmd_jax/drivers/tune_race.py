@@ -136,7 +136,7 @@ class Track:
         leaves, structure = jax.tree.flatten(self.x0)
         parts = np.split(points, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
         return structure.unflatten(
-            (part if jnp.iscomplexobj(leaf) else part.real)
+            (part if jnp.iscomplexobj(leaf) else np.real(part))
             .reshape(len(points), *leaf.shape)
             .astype(leaf.dtype)
             for part, leaf in zip(parts, leaves, strict=True)

@@ -32,7 +32,8 @@ class Entry(NamedTuple):
 
     def schedule(self, epochs: int) -> Tuned:
         cooldown, power, warm, gamma = self.shape
-        start, warmup = 1 / 32 if warm else 1, min(max(epochs // 12, 1), 16)
+        # A lone epoch would never reach its peak, which a longer run would then meet untried.
+        start, warmup = 1 / 32 if warm and epochs > 1 else 1, min(max(epochs // 12, 1), 16)
         numbers = (2.0**self.octave, start, warmup, max(1, cooldown * epochs), power, gamma, epochs)
         return Tuned(*map(np.float64, numbers))
 
@@ -121,7 +122,10 @@ class Standings:
 
     def settle(self) -> None:
         """Measure from the leader, since differences are sharpest near the mark."""
-        if self.excess.min() < 0:
+        # Seen from a far higher mark, the leader may be mistaken, so look again from there.
+        for again in range(4):
+            if not self.excess.min() < (-2 * self.mark.rounding if again else 0):
+                break
             self.mark = self.track.mark(self.ends[self.excess.argmin()].x)
             self.excess = self.track.excess(self.ends, self.mark)
         if self.excess.min() < 0:
@@ -174,7 +178,8 @@ def search(track: Track, epochs: int, key: Key[Array, ""], spare: int) -> Tuned 
     if scale is None:
         return None
     size, solver = max(track.width, _LADDER // 2), track.solver
-    low, high = _window(track, min(epochs, max(3, epochs * size // 160)), key, scale)
+    # The short race costs a tenth of a long one.
+    low, high = _window(track, min(epochs, max(3, epochs * size // (10 * _LADDER))), key, scale)
     full_batch = solver.batch_size >= track.f.size and str(solver.order) != "replacement"
     plan = _WITHOUT_NOISE if solver.variance_reduction or full_batch else _WITH_NOISE
     standings = Standings(track, epochs, key)
@@ -204,18 +209,15 @@ def search(track: Track, epochs: int, key: Key[Array, ""], spare: int) -> Tuned 
 def _scale(track: Track, epochs: int, key: Key[Array, ""]) -> float | None:
     """The octave at which a step's gain would stop growing with its length."""
     # One epoch and the usual range nearly always do. The rest is for the benefit of the doubt.
-    for length, reach, count in (
-        (1, 50, _LADDER),
-        (1, _REACH, 4 * _LADDER),
-        (epochs, 50, 2 * _LADDER),
-    ):
+    for length, reach, ladders in ((1, 50, 1), (1, _REACH, 4), (epochs, 50, 2)):
+        count = ladders * _LADDER
         standings, octaves = Standings(track, length, key), np.linspace(-reach, reach, count)
         standings.race(Entry(_LINEAR, octave) for octave in octaves)
         if standings.progressed:
             # Not the best step: on a bounded domain, a wild one can land well by luck.
             gains = standings.gains
             first = np.argmax(gains > max(gains.max() / 300, track.origin.resolution))
-            if 0 < first < count - 1 or count > _LADDER:
+            if 0 < first < count - 1 or ladders > 1:
                 return octaves[first] + math.log2(gains.max() / gains[first])
     return None
 
