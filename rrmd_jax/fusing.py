@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.extend
 import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
@@ -73,9 +74,15 @@ def is_transformed() -> bool:
         return current != jax.extend.core.get_opaque_trace_state()
 
 
-def mark(result: PyTree) -> PyTree:
-    """Fuse the call of a jitted function that has computed `result`."""
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+def as_one_function(loop: Callable, *arguments: PyTree) -> PyTree:
+    """`loop(*arguments)`, fused. It must not close over traced values."""
+    # XLA aborts the process if a fused function has an unused parameter, which its own
+    # simplifications can bring about. So every argument is handed back, and kept alive.
+    returning = jax.jit(lambda given: (loop(*given), lax.optimization_barrier(given)))
+    result, given = returning(arguments)
+    first, *rest = jax.tree.leaves(given)
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier((result, first, rest))[0]
 
 
 def _equations(jaxpr: jax.extend.core.Jaxpr) -> Iterator[Any]:

@@ -192,9 +192,9 @@ class Solver(eqx.Module):
         """An epoch with a given step and rows. The options and the results are `_scan`'s."""
         anchor_grad = f.grad(state.params) if self.variance_reduction else None
         scan = functools.partial(Solver._scan, **options)
-        state, observed = (jax.jit(scan) if fuse else scan)(self, f, state, step, rows, anchor_grad)
-        dual = fusing.mark(state.dual) if fuse else state.dual
-        return dataclasses.replace(state, dual=dual, epoch=state.epoch + 1), observed
+        scan = functools.partial(fusing.as_one_function, scan) if fuse else scan
+        state, observed = scan(self, f, state, step, rows, anchor_grad)
+        return dataclasses.replace(state, epoch=state.epoch + 1), observed
 
     def _scan(
         self,

@@ -36,10 +36,12 @@ def test_a_loop_that_xla_turns_down_runs_the_usual_way():
     assert not verdict.fuse
 
 
-def test_xla_keeps_the_mark():
-    def iterate(x):
-        return fusing.mark(
-            jax.jit(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: jnp.sin(x), x))(x)
-        )
+def test_xla_keeps_the_mark_and_neither_trips_over_nor_copies_an_unused_argument():
+    def loop(x, _unused):
+        return jax.lax.fori_loop(0, 9, lambda _, x: jnp.sin(x), x)
 
-    assert "xla_cpu_small_call" in jax.jit(iterate).lower(jnp.ones(5000)).compile().as_text()
+    arguments = jnp.ones(5000), jnp.ones(10**6)
+    compiled = jax.jit(lambda *a: fusing.as_one_function(loop, *a)).lower(*arguments).compile()
+    assert "xla_cpu_small_call" in compiled.as_text()
+    assert compiled.memory_analysis().temp_size_in_bytes < 10**6
+    assert_close(compiled(*arguments), loop(*arguments))

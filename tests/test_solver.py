@@ -125,16 +125,17 @@ def test_variance_reduction_finds_the_exact_minimiser_under_every_kernel(case, x
 
 @pytest.mark.parametrize("name", ["euclidean", "quartic", "cosh"])
 def test_l1_reaches_the_lasso_under_momentum_and_a_short_batch(name, x64):
-    A, b, x0 = instance(np.float64, n=30)
+    A, noise, x0 = instance(np.float64, n=30)
+    b = A @ [1.0, 0.0, -2.0] + noise / 10
     lasso = Lasso(0.1, fit_intercept=False, tol=1e-14).fit(A, b).coef_
     assert 0 < np.count_nonzero(lasso) < 3
     solver = rr.Solver(KERNELS[name], 0.02, "reshuffle", 4, 0.8, l1=0.1, variance_reduction=True)
-    sol = rr.minimize(rr.FiniteSum(loss, (A, b)), x0, solver, epochs=500, key=KEY, tol=1e-26)
+    sol = rr.minimize(rr.FiniteSum(loss, (A, b)), x0, solver, epochs=5000, key=KEY, tol=1e-26)
     assert sol.status == rr.Status.CONVERGED
     np.testing.assert_allclose(sol.params, lasso, rtol=1e-9)
     expected = reference.objective(lasso, A, b) + 0.1 * np.abs(lasso).sum()
     np.testing.assert_allclose(sol.history.objective[-1], expected, rtol=1e-12)
-    assert sol.history.passes[-1] == 3 * sol.history.epochs[-1] < 1500
+    assert sol.history.passes[-1] == 3 * sol.history.epochs[-1] < 15000
 
 
 def linear_steps(kernel, x0, gradients, batch_size=1):

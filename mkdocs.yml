@@ -1,0 +1,49 @@
+site_name: rrmd_jax
+site_description: Random-reshuffling mirror descent in JAX
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - toc: { permalink: true }
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            separate_signature: true
+            filters: ["!^_"]
+            docstring_options: { warn_missing_types: false }
+nav:
+  - index.md
+  - tutorial.md
+  - choosing.md
+  - Library:
+      - optax.md
+      - kernels.md
+      - tuning.md
+      - problems.md
+      - theory.md
+      - scale.md
+      - checkpoints.md
+  - Command:
+      - command.md
+      - files.md
+  - Evidence:
+      - speed.md
+      - paper.md
+      - rates.md
+  - reference.md
+  - architecture.md
