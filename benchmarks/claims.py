@@ -1,4 +1,4 @@
-"""The paper's claims against saved results: python benchmarks/claims.py results/paper results/fair"""
+"""The paper's claims against saved results: python benchmarks/claims.py results/paper"""
 
 import argparse
 import re
@@ -8,7 +8,7 @@ import measuring
 import numpy as np
 from scipy import stats
 
-from rrmd_jax.experiments import folder
+from rrmd_jax.experiments import folder, tables
 from rrmd_jax.experiments.config import METHODS
 
 HOLDS, FAILS, UNCLEAR = "holds", "fails", "unclear"
@@ -43,7 +43,7 @@ def spread(errors: np.ndarray) -> str:
 
 def report(results: Path) -> None:
     members = [manifest.parent for manifest in results.glob(f"*/{folder.MANIFEST}")]
-    instances, edges = {}, []
+    instances, notes = {}, []
     for member in sorted(
         members, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(9), path.name)
     ):
@@ -52,7 +52,7 @@ def report(results: Path) -> None:
             method: np.array([np.inf]) if curves is None else curves[:, -1]
             for method, _, curves in saved.best_curves()
         }
-        edges += [f"{name}, {m}: {n}" for m, n in zip(saved.method, saved.note, strict=True) if n]
+        notes += [f"{name}, {row[0]}: {row[-1]}" for row in tables.summary(saved) if row[-1]]
     print(f"{results.name}: the mean final error ± the standard deviation over seeds\n")
     rows = [[name, *map(spread, errors.values())] for name, errors in instances.items()]
     measuring.print_table(["instance", *METHODS], rows)
@@ -60,7 +60,7 @@ def report(results: Path) -> None:
         [claim, *(verdict(e, pairs) for e in instances.values())] for claim, pairs in CLAIMS.items()
     ]
     measuring.print_table(["claim", *instances], rows)
-    print(*edges, sep="\n", end="\n\n")
+    print(*notes, sep="\n", end="\n\n")
 
 
 def main() -> None:

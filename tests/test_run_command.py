@@ -16,7 +16,7 @@ from scipy import optimize, special
 import rrmd_jax as rr
 from rrmd_jax import cli
 from rrmd_jax.drivers import host, loop
-from rrmd_jax.experiments import config, folder
+from rrmd_jax.experiments import config, folder, tables
 
 ROOT = Path(__file__).parents[1]
 SMALL = """
@@ -221,3 +221,13 @@ def test_importing_the_library_loads_no_plotting_or_file_formats():
     code = "import sys, rrmd_jax; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"matplotlib", "h5py", "PIL", "skimage", "pydantic", "scipy.io"} & set(loaded)
+
+
+def test_a_better_step_that_diverged_under_one_seed_is_pointed_out():
+    results = folder.read(ROOT / "tests/samples/results_version1")
+    assert "did better" not in tables.text(results)
+    results.runs.diverged[1, 0] = True
+    plain, with_momentum = tables.summary(results)
+    assert plain[1] == 0.1
+    assert plain[-1].endswith("alpha = 3 with cap = 1 did better, but diverged under 1 of 2 seeds")
+    assert "did better" not in with_momentum[-1]
