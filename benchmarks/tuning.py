@@ -136,7 +136,7 @@ def against_the_paper() -> None:
         rivals = [grid.solver(protocol, case.solver.kernel, one) for one in sorted(settings)]
         momentum = 1 - case.solver.batch_size / case.problem.objective.size
         *theirs, ours = case.errors([*rivals, case.tune(momentum=momentum)], [1])[:, 0]
-        print_row(name, min(theirs), f"{momentum:.3f}", ours, f"{min(theirs) / ours:.0f}")
+        print_row(name, min(theirs), f"{momentum:.3f}", ours, f"{min(theirs) / ours:.2g}")
 
 
 def reduction() -> None:
