@@ -16,7 +16,7 @@ lint: .venv/developer
 	$(BIN)/pyright
 
 docs: .venv/developer
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 paper: .venv/installed
 	$(BIN)/rrmd run paper $(if $(IMAGE),--image "$(IMAGE)")

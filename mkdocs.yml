@@ -25,7 +25,8 @@ plugins:
             members_order: source
             separate_signature: true
             filters: ["!^_"]
-            docstring_options: { warn_missing_types: false }
+            # Equinox writes most kernels' constructors, which a static reader cannot see.
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
   - index.md
   - tutorial.md

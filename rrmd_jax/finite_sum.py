@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +31,7 @@ class FiniteSum(eqx.Module):
         loss: A function of a pytree `x` and one row of the data, which returns a real scalar.
         data: A pytree of arrays, each with n rows along its first axis.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, row: (x - row) ** 2, jnp.array([1.0, 3.0]))
         >>> f.size, float(f.value(0.0)), float(f.grad(0.0))

@@ -30,7 +30,7 @@ def batches(
         epochs: The number of passes over the data.
         order: As in `epoch_indices`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
         >>> [len(b) for b in rr.batches(jnp.arange(10), 4, key=jax.random.key(0), epochs=2)]
         [4, 4, 2, 4, 4, 2]

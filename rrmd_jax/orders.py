@@ -47,7 +47,7 @@ def epoch_indices(order: Order, key: Key[Array, ""], epoch: ArrayLike, n: int) -
         epoch: The number of finished epochs.
         n: The number of rows.
 
-    Example:
+    Examples:
         >>> import jax, rrmd_jax as rr
         >>> there, back = (rr.epoch_indices("flip_flop", jax.random.key(0), k, 5) for k in (0, 1))
         >>> there.tolist() == back.tolist()[::-1]

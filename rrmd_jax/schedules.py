@@ -25,7 +25,7 @@ class Polynomial(eqx.Module):
         gamma: The rate of decay. The last iterate converges for ½ < gamma ≤ 1.
         cap: The largest step.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> schedule = rr.schedules.Polynomial(2.0, cap=1.0)
         >>> [float(schedule(finished)) for finished in (0, 1, 3)]
@@ -52,7 +52,7 @@ class LinearDecay(eqx.Module):
         peak: The first step.
         epochs: The number of epochs with a positive step.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> schedule = rr.schedules.LinearDecay(2.0, epochs=4)
         >>> [float(schedule(finished)) for finished in (0, 3, 4, 5)]
@@ -68,7 +68,7 @@ class LinearDecay(eqx.Module):
 
     def __call__(self, finished: ArrayLike) -> Float[Array, ""]:
         left = jnp.maximum(self.epochs - jnp.asarray(finished, float), 0)
-        return self.peak * (left / self.epochs)
+        return jnp.multiply(self.peak, left / self.epochs)
 
 
 def per_epoch(schedule: Callable | ArrayLike, steps_per_epoch: int) -> Callable[[ArrayLike], Array]:
@@ -81,7 +81,7 @@ def per_epoch(schedule: Callable | ArrayLike, steps_per_epoch: int) -> Callable[
     Returns:
         A function of the number of finished steps, constant within each epoch.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> learning_rate = rr.schedules.per_epoch(rr.schedules.Polynomial(1.0), 3)
         >>> [float(learning_rate(step)) for step in range(4)]

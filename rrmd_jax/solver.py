@@ -28,7 +28,7 @@ class State(eqx.Module):
     dual: PyTree
     velocity: PyTree | None
     threshold: Float[Array, ""] | None
-    transform: optax.OptState | None
+    transform: PyTree
     key: Key[Array, ""]
     epoch: Int[Array, ""]
 
@@ -55,7 +55,7 @@ class Solver(eqx.Module):
         transform: An optax transformation that g goes through first. It must not negate:
             `optax.scale_by_adam()`, not `optax.adam(...)`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, b: x - b * jnp.log(x), jnp.array([1.0, 2.0, 6.0]))
         >>> solver = rr.Solver(rr.kernels.Shannon(), rr.schedules.Polynomial(1.0))

@@ -31,7 +31,7 @@ def stationarity(
     Returns:
         𝒢(x), which is 0 only at a stationary point.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, b: (x - b) ** 2 / 2, jnp.array([1.0, 3.0]))

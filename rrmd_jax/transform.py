@@ -41,7 +41,7 @@ def mirror_step(kernel: Kernel) -> optax.GradientTransformationExtraArgs:
     Returns:
         An `optax.GradientTransformationExtraArgs`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, optax
         >>> import rrmd_jax as rr
         >>> tx = optax.chain(optax.adam(0.1), rr.mirror_step(rr.kernels.FermiDirac()))
@@ -95,7 +95,7 @@ def mirror_descent(
     Returns:
         An `optax.GradientTransformationExtraArgs`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, optax
         >>> import rrmd_jax as rr
         >>> tx = rr.mirror_descent(0.1, rr.kernels.Shannon())

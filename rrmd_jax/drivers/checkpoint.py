@@ -101,7 +101,7 @@ class Checkpoint:
         except _DAMAGE as error:
             self._refuse(f"is damaged, or its record or transform has another shape ({error})")
         for old, new in zip(runs, fresh, strict=True):
-            if not _close(*devices.to_host((old.history.objective, new.history.objective)), 1):
+            if not _close(*devices.to_host((old.history.objective, new.history.objective)), used=1):
                 self._refuse("is from a different problem (the loss)")
         return header["done"], runs
 
@@ -146,7 +146,7 @@ class Checkpoint:
                 for index, *pair in zip(
                     group.members, arrays[probe], self.probes[probe], strict=True
                 ):
-                    if not _close(*pair, used, steps=part == "step_size"):
+                    if not _close(*pair, used=used, steps=part == "step_size"):
                         self._refuse(f"is from a different {identity.solver_part(index, part)}")
 
     def _restore(self, number: int, fresh: Run, arrays: dict[str, np.ndarray]) -> Run:
@@ -175,7 +175,7 @@ def _name(group: int, path: tuple) -> str:
     return f"{group}/{jax.tree_util.keystr(path).lstrip('.')}"
 
 
-def _close(old: Any, new: Any, used: int | None, *, steps: bool = False) -> bool:
+def _close(old: Any, new: Any, *, used: int | None, steps: bool = False) -> bool:
     """Whether the first `used` entries agree as far as they would on two platforms."""
     old, new = old[..., :used], new[..., :used]
     slack = np.finfo(new.dtype).eps * (8 if steps else 1000)

@@ -28,6 +28,10 @@ class Tasks(eqx.Module):
     key: Key[Array, " task"]
     needed: Bool[ArrayLike, " task"]  # the others only make the count fit the devices
 
+    @property
+    def width(self) -> int:
+        return np.shape(self.steps)[1]
+
 
 class Group(eqx.Module):
     """Solvers that differ in numbers alone, and where each (solver, key) pair runs."""

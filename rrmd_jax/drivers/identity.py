@@ -94,7 +94,7 @@ def _crc(array: Any) -> int:
         pieces = (array[start : start + rows] for start in range(0, len(array), rows))
     crc = 0
     for piece in pieces:
-        crc = zlib.crc32(np.ravel(devices.to_host(trees.raw_keys(piece))).view(np.uint8), crc)
+        crc = zlib.crc32(np.ravel(devices.to_host(trees.raw_keys(piece))).view(np.uint8).data, crc)
     return crc
 
 

@@ -79,7 +79,7 @@ def start(job: Job, tasks: Tasks, x0: PyTree) -> Run:
             history = jax.tree.map(lambda leaf: lax.broadcast(leaf, (job.entries,)), entry)
             return Run(state, status.astype(jnp.int32), point, x0, entry, history)
 
-        count, width = tasks.steps.shape[:2]  # pyright: ignore[reportAttributeAccessIssue]
+        count, width = len(tasks.key), tasks.width
         return jax.vmap(jax.vmap(one, axis_size=width), axis_size=count)(tasks.solver)
 
     return devices.over_tasks(on_device, job, x0, tasks)
@@ -87,7 +87,7 @@ def start(job: Job, tasks: Tasks, x0: PyTree) -> Run:
 
 def vet(job: Job, tasks: Tasks, x0: PyTree) -> fusing.Verdict | None:
     """The verdict for `advance`. Stacked runs need the matrix products that fusing would lose."""
-    if not fusing.is_possible() or tasks.steps.shape[1] > 1 or not isinstance(job.f, FiniteSum):  # pyright: ignore[reportAttributeAccessIssue]
+    if not fusing.is_possible() or tasks.width > 1 or not isinstance(job.f, FiniteSum):
         return None
     return jax.tree.map(lambda leaf: leaf[0, 0], tasks.solver)._vet(job.f, x0)
 
@@ -108,7 +108,8 @@ def advance(
         @jax.jit
         def one(task: Tasks, runs: Run) -> Run:
             epoch = functools.partial(_epoch_of_task, job, order, fuse, task)
-            return lax.fori_loop(*(span or (0, job.epochs)), epoch, runs)
+            first, last = span or (0, job.epochs)
+            return lax.fori_loop(first, last, epoch, runs)
 
         if len(lanes[0].key) == 1:
             return _vmap(one, 1)(*lanes)

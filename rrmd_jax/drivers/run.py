@@ -58,7 +58,7 @@ def minimize(
     Returns:
         The `Solution`. If the run diverged, its status says so, and so does a `RuntimeWarning`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, b: x - b * jnp.log(x), jnp.array([1.0, 2.0, 6.0]))
         >>> solver = rr.Solver(rr.kernels.Shannon(), rr.schedules.Polynomial(1.0))
@@ -109,7 +109,7 @@ def sweep(
         `minimize(f, x0, solvers[i], key=keys[j])`. A run that diverges harms no other and gives
         no warning: look at `status`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, b: x - b * jnp.log(x), jnp.array([1.0, 2.0, 6.0]))
         >>> solvers = [rr.Solver(rr.kernels.Shannon(), step) for step in (1e-3, 1e-2, 1e-1)]

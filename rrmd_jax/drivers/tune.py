@@ -44,7 +44,7 @@ def tune(f: FiniteSum, x0: PyTree, solver: Solver, *, epochs: int, key: Key[Arra
     Raises:
         ValueError: If no step lowers the objective. The message gives the likely cause.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, b: 1e9 * (x - b * jnp.log(x)), jnp.array([1.0, 2.0, 6.0]))
         >>> key = jax.random.key(0)

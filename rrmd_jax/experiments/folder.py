@@ -87,8 +87,9 @@ def read(folder: Path) -> Results:
             fields: dict[str, Any] = {name: saved[name] for name in saved.files if "/" not in name}
             for name in ("runs", "tuning")[: 1 + ("tuning/seed" in saved)]:
                 fields[name] = Trials(*(saved[f"{name}/{field}"] for field in Trials._fields))
-        numbers = {name: float(fields[name]) for name in ("optimum", "certificate", "scale")}
-        return Results(**{"tuning": None, "truth": None} | fields | numbers)
+        fields |= {name: float(fields[name]) for name in ("optimum", "certificate", "scale")}
+        fields |= {name: fields.get(name) for name in ("tuning", "truth")}
+        return Results(**fields)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError):
         raise ValueError(
             f"{folder / _ARRAYS} is damaged, and has been left untouched. Run the config again "

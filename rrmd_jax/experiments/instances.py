@@ -106,5 +106,5 @@ def _checksum(matrices: list) -> str:
             (matrix.data, matrix.indices, matrix.indptr) if sparse.issparse(matrix) else [matrix]
         )
         for part in parts:
-            digest.update(np.ascontiguousarray(part))
+            digest.update(np.ascontiguousarray(part).data)
     return digest.hexdigest()

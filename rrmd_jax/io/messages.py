@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 def printable(name: object) -> str:
     r"""Spells out the characters of a name that a terminal would obey rather than show.
 
-    Example:
+    Examples:
         >>> from rrmd_jax.io import printable
         >>> print(printable("Größe\x1b[2J"))
         Größe\x1b[2J

@@ -28,7 +28,7 @@ class Affine(Kernel):
         matrix: In place of `diagonal`, an invertible real matrix that acts along the last axis of
             x. A stack of matrices gives each row of x its own, and a pytree each leaf.
 
-    Example:
+    Examples:
         >>> from rrmd_jax.kernels import Affine, Shannon
         >>> below_five = Affine(Shannon(), diagonal=-1.0, offset=5.0)
         >>> print(below_five.contains(4.0), below_five.contains(6.0))

@@ -31,7 +31,7 @@ class Blocks(Kernel):
             `optax.masked` hides) needs no kernel, and may have one.
         default: The kernel of each array that `kernels` leaves out. Without it, that is an error.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from rrmd_jax.kernels import Blocks, Euclidean, Simplex
         >>> kernel = Blocks({"mixture": Simplex()}, default=Euclidean())

@@ -21,7 +21,7 @@ class Burg(Positive):
         sigma: σ ≥ 0, the modulus of strong convexity. At 0 there is no κ_δ, and a step that takes
             a dual coordinate to 0 or beyond makes x infinite.
 
-    Example:
+    Examples:
         >>> from rrmd_jax.kernels import Burg
         >>> kernel = Burg(sigma=1.0)
         >>> print(f"{kernel.inverse(2.0):.5f} {kernel.inverse(-1e8):.1e}")

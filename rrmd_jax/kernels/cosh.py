@@ -15,7 +15,7 @@ class Cosh(Separable):
 
     h(x) = Σ cosh x, with κ_δ = (δ + √(δ² + 4))/2.
 
-    Example:
+    Examples:
         >>> from rrmd_jax.kernels import Cosh
         >>> print(f"{Cosh().inverse(1e6):.3f} {Cosh().condition_bound(1.5):.3f}")
         14.509 2.000

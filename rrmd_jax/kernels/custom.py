@@ -33,7 +33,7 @@ class Custom(Kernel):
             only if the domain is no box and does not hold 0.
         condition_bound: A function from δ to κ_δ, if you have proved one. It is taken on trust.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from rrmd_jax.kernels import Custom
         >>> kernel = Custom(lambda x: x**2 / 2 - 2 * jnp.sqrt(x), separable=True, lower=0.0)

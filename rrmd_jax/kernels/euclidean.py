@@ -13,7 +13,7 @@ class Euclidean(Separable):
 
     h(x) = ½‖x‖² for real or complex x, with κ_δ = 1.
 
-    Example:
+    Examples:
         >>> from rrmd_jax.kernels import Euclidean
         >>> print(Euclidean().divergence(3.0, 1.0))
         2.0

@@ -20,7 +20,7 @@ class FermiDirac(Separable):
         lower: The box's lower corner: a number, an array, or a pytree laid out like x.
         upper: Its upper corner, likewise.
 
-    Example:
+    Examples:
         >>> from rrmd_jax.kernels import FermiDirac
         >>> print(FermiDirac().inverse(0.0), FermiDirac(-1.0, 5.0).inverse(0.0))
         0.5 2.0

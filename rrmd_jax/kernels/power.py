@@ -24,7 +24,7 @@ class Power(Kernel):
         axis: If None, the norm is that of the whole pytree. Otherwise h is summed over the
             vectors that lie along this axis of each leaf, and each is a block.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from rrmd_jax.kernels import Power
         >>> x = jnp.array([[3.0, 4.0], [0.0, 1.0]])

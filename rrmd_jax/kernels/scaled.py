@@ -20,7 +20,7 @@ class Scaled(Kernel):
         kernel: The kernel h.
         factor: A positive number.
 
-    Example:
+    Examples:
         >>> from rrmd_jax.kernels import Euclidean, Scaled
         >>> print(Scaled(Euclidean(), 4.0).inverse(2.0))
         0.5

@@ -29,7 +29,7 @@ class Shannon(Positive):
 
     h(x) = Σ x log x, with κ_δ = e^δ. It is strongly convex only where x is bounded.
 
-    Example:
+    Examples:
         >>> from rrmd_jax.kernels import Shannon
         >>> kernel = Shannon()
         >>> print(f"{kernel.inverse(kernel.mirror(1.0) - 0.1):.5f}")

@@ -97,7 +97,7 @@ class Simplex(OnSimplex):
     Args:
         axis: The axis along which each leaf sums to 1.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from rrmd_jax.kernels import Simplex
         >>> print(*(f"{x:.3f}" for x in Simplex().inverse(jnp.log(jnp.array([1.0, 3.0])))))
@@ -123,7 +123,7 @@ class BurgSimplex(OnSimplex):
     Args:
         axis: The axis along which each leaf sums to 1.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from rrmd_jax.kernels import BurgSimplex
         >>> print(BurgSimplex().inverse(jnp.array([0.0, 3.75])).round(3))

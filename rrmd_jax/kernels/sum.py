@@ -22,7 +22,7 @@ class Sum(Kernel):
     Args:
         *terms: The kernels. None may lie on the simplex or on density matrices.
 
-    Example:
+    Examples:
         >>> from rrmd_jax.kernels import Euclidean, Scaled, Shannon, Sum
         >>> kernel = Sum(Shannon(), Scaled(Euclidean(), 2.0))
         >>> print(f"{kernel.inverse(3.0):.3f} {kernel.condition_bound(1.0):.3f}")

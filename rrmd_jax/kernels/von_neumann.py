@@ -24,7 +24,7 @@ class VonNeumann(Kernel):
     leaf. The inverse map is exp(P)/tr exp(P), and a step uses the Hermitian part of the gradient.
     It has no κ_δ.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from rrmd_jax.kernels import VonNeumann
         >>> print(VonNeumann().inverse(jnp.array([[0.0, 1.0], [1.0, 0.0]])).round(3))

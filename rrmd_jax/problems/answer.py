@@ -68,7 +68,7 @@ def solve(
         key: The random key of the order of the rows.
         progress: Whether to show a progress bar.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> answer = rr.problems.solve(rr.problems.portfolio([[1, 3], [1, 0.25]]))
         >>> answer.x.round(2), answer.status

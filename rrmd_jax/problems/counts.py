@@ -36,7 +36,7 @@ def poisson(
         form: "printed" swaps the arguments of the divergence, as the paper's formula does:
             f_i = m log(m/b) − m + b, which needs b > 0.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
         >>> problem = rr.problems.poisson([[1, 0], [0, 0], [1, 1]], [0, 0, 3])
         >>> print(f"{problem.objective.value(jnp.ones(2)):.6f}")

@@ -31,7 +31,7 @@ def logistic(A: Any, y: Any, *, l2: Any = None, intercept: bool = False) -> Prob
         l2: The weight of the penalty. The default, 1/n, is that of LIBLINEAR with C = 1.
         intercept: Whether to add a constant to the score. It is x's last entry, and has no penalty.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> problem = rr.problems.logistic([[1], [1], [1]], [0, 1, 1], l2=0)
         >>> print(rr.problems.reference(problem).x.round(4))  # log 2

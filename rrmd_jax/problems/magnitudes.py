@@ -32,7 +32,7 @@ def phase_retrieval(A: Any, b: Any, *, x0: ArrayLike | None = None) -> Problem:
         x0: A start, in place of the spectral one, which costs 32 gradient passes. Give a complex
             one to find a complex x with a real A.
 
-    Example:
+    Examples:
         >>> import numpy as np, rrmd_jax as rr
         >>> A, b, truth = rr.problems.phase_retrieval_data(np.ones(10), rows=200, seed=0)
         >>> x0 = rr.problems.phase_retrieval(A, b).x0

@@ -39,7 +39,7 @@ def evaluate(problem: Problem, points: ArrayLike) -> np.ndarray:
     Returns:
         A NumPy array of shape (...).
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> rr.problems.evaluate(rr.problems.poisson([[1]], [1]), [[1.0], [1e-12]]).round(3)
         array([ 0.   , 26.631])
@@ -63,7 +63,7 @@ def reference(problem: Problem, start: Any = None) -> Reference:
         start: Where to begin, in place of `problem.x0`. If f is not convex, the result is a
             local minimum near it, so give the truth if you know it.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> best = rr.problems.reference(rr.problems.poisson([[1, 0], [1, 1]], [0, 3]))
         >>> best.x.round(9), best.certificate < 1e-12

@@ -25,7 +25,7 @@ def portfolio(R: Any) -> Problem:
         R: Price relatives, each a closing price over the one before: a row a period, a column an
             asset.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
         >>> problem = rr.problems.portfolio([[1, 2], [1, 0.5]])
         >>> print(f"{jnp.exp(-2 * problem.objective.value(problem.x0)):.3f}")
@@ -49,7 +49,7 @@ def mixture(likelihoods: Any, weights: Any = None) -> Problem:
             component j.
         weights: How often each row was observed, or any multiple of that. The default is once.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
         >>> problem = rr.problems.mixture(jnp.eye(2), weights=[1, 3])
         >>> bool(problem.certificate(jnp.array([0.25, 0.75])) < 1e-6)
@@ -77,7 +77,7 @@ def d_optimal(A: Any) -> Problem:
     Args:
         A: The candidates' p regressors, a row each. The columns must be independent.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
         >>> line = rr.problems.d_optimal([[1, -1], [1, 0], [1, 1]])
         >>> bool(line.certificate(jnp.array([0.5, 0.0, 0.5])) < 1e-6)

@@ -29,7 +29,7 @@ def phase_retrieval_data(
     Returns:
         A, b and the flattened signal, as float32 NumPy arrays.
 
-    Example:
+    Examples:
         >>> import numpy as np, rrmd_jax as rr
         >>> A, b, truth = rr.problems.phase_retrieval_data(np.eye(4), seed=0)
         >>> A.shape, b.shape, truth.shape
@@ -57,7 +57,7 @@ def poisson_data(
     Returns:
         A, b and the true x, as float32 NumPy arrays.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> A, b, truth = rr.problems.poisson_data(unknowns=50, rows=1000, seed=0)
         >>> A.shape, b.shape, truth.shape

@@ -51,7 +51,7 @@ def audit(
     Returns:
         The `Audit`, which `rrmd_jax.experiments.audit_figure.plot_audit` draws.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, b: jnp.cos(x - b), jnp.arange(4.0))
         >>> kernel = rr.kernels.Euclidean()

@@ -23,7 +23,7 @@ def curvatures(kernel: Kernel, x: PyTree, radius: ArrayLike = 0.0) -> tuple[PyTr
     Returns:
         `(least, greatest)`, each with one number a block, laid out to broadcast against x.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
         >>> least, greatest = rr.theory.curvatures(rr.kernels.Power(2.0), jnp.array([3.0, 4.0]))
         >>> print(f"{least:.1f} {greatest:.1f}")
@@ -42,7 +42,7 @@ def block_factor(least: PyTree) -> Float[Array, ""]:
     Args:
         least: Each block's least curvature μ_j, as `curvatures` returns it.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
         >>> print(rr.theory.block_factor(jnp.array([1.0, 5.0])))
         4.0

@@ -34,7 +34,7 @@ def safe_step(
         order: The solver's order, or `"any"` for the theorem that covers every permutation.
         batch_size: The solver's batch size, which must divide `rows`.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> kernel = rr.kernels.Euclidean()
         >>> constants = rr.theory.Constants.of(kernel, 0.0, smoothness=5.0, gradient_bound=1.0)
@@ -67,7 +67,7 @@ def complexity_bound(
         epochs: T.
         gap: Δ, which is f(x0) less a lower bound on f.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> kernel = rr.kernels.Euclidean()
         >>> constants = rr.theory.Constants.of(kernel, 0.0, smoothness=1.0, gradient_bound=1.0)
@@ -105,7 +105,7 @@ def constant_step(
 
     It refuses a T so small that this step is not safe. Arguments are as in `complexity_bound`.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> kernel = rr.kernels.Euclidean()
         >>> constants = rr.theory.Constants.of(kernel, 0.0, smoothness=1.0, gradient_bound=1.0)
@@ -136,7 +136,7 @@ def epochs_needed(
     For small ε = `tol`, the nT steps number O(√n ε^−1.5) for `"reshuffle"`, and otherwise
     O(n ε^−1.5). Other arguments are as in `complexity_bound`.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> kernel = rr.kernels.Euclidean()
         >>> constants = rr.theory.Constants.of(kernel, 0.0, smoothness=1.0, gradient_bound=1.0)

@@ -40,7 +40,7 @@ def estimate_condition(kernel: Kernel, x: PyTree, delta: float, *, key: Key[Arra
         delta: δ.
         key: The random key of the search.
 
-    Example:
+    Examples:
         >>> import jax, rrmd_jax as rr
         >>> burg = rr.kernels.Burg(sigma=1.0)
         >>> round(rr.theory.estimate_condition(burg, 1.0, 5.0, key=jax.random.key(0)), 2)

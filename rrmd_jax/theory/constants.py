@@ -25,7 +25,7 @@ class Constants:
         blocks: m, the kernel's number of blocks. The bounds for one block are sharper than the
             paper's for several and hold for any number, so 1 is always valid.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
         >>> kernel = rr.kernels.Power(2.0)
         >>> rr.theory.Constants.of(kernel, jnp.ones(3), smoothness=2.0, gradient_bound=5.0)
@@ -124,7 +124,7 @@ def effective_gradient_bound(
         tau: Its exponent: 1 for smooth f_i, and 3/2 for quadratic inverse problems.
         c: The factor, above 1, by which the gap may grow.
 
-    Example:
+    Examples:
         >>> import rrmd_jax as rr
         >>> rr.theory.effective_gradient_bound(4.0, a=2.0, b=3.0)
         5.0

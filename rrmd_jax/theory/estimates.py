@@ -39,7 +39,7 @@ def estimate_smoothness(
     Returns:
         The largest value met, or infinity if a derivative is not finite somewhere in the ball.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, b: x - b * jnp.log(x), jnp.array([1.0, 2.0, 6.0]))
         >>> kernel, key = rr.kernels.Burg(), jax.random.key(0)
@@ -56,7 +56,7 @@ def estimate_gradient_bound(
 
     The search and its arguments are those of `estimate_smoothness`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, b: (x - b) ** 2 / 2, jnp.array([1.0, 3.0]))
         >>> kernel, key = rr.kernels.Euclidean(), jax.random.key(0)

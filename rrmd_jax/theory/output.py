@@ -41,7 +41,7 @@ def sample_output(
     Returns:
         A named tuple `(params, epoch, step_size)`, where `epoch` counts the finished epochs.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, b: (x - b) ** 2 / 2, jnp.zeros(1))
         >>> solver = rr.Solver(rr.kernels.Euclidean(), 0.5)
