@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from rrmd_jax import checks, trees
+from rrmd_jax import checks, closures, trees
 
 # What the intermediate values of a full pass may take, for each run.
 _CHUNK_BYTES = 4 << 20
@@ -42,9 +42,9 @@ class FiniteSum(eqx.Module):
     data: PyTree
 
     def __init__(self, loss: Callable[[Any, Any], Any], data: PyTree) -> None:
-        self.loss = trees.jittable("loss", loss)
+        self.loss = closures.jittable("loss", loss, "x, row")
         count_rows(data)
-        self.data = jax.tree.map(jnp.asarray, data)
+        self.data = jax.tree.map_with_path(_as_array, data)
         for path, leaf in jax.tree.leaves_with_path(self.data):
             row = _first_nan(leaf) if eqx.is_inexact_array(leaf) else -1
             if not checks.is_traced(row) and row >= 0:
@@ -195,11 +195,30 @@ def as_float(x: PyTree, name: str = "x") -> PyTree:
                 f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, not an array: "
                 "split such leaves off with eqx.partition, and eqx.combine them in the loss."
             )
-        leaf = jnp.asarray(leaf)
-        dtype = leaf.dtype if eqx.is_inexact_array(leaf) else jnp.result_type(float)
-        return leaf.astype(jnp.promote_types(dtype, jnp.float32))
+        dtype = jnp.result_type(leaf)
+        dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
+        return jnp.asarray(leaf, jnp.promote_types(dtype, jnp.float32))
 
     return jax.tree.map_with_path(convert, x)
+
+
+def _as_array(path: tuple, leaf: Any) -> Array:
+    name = f"data{jax.tree_util.keystr(path)}"
+    if isinstance(leaf, jax.Array):
+        return leaf
+    if np.ma.is_masked(leaf):
+        raise ValueError(f"{name} has masked entries: drop their rows or fill them in.")
+    leaf = np.asarray(leaf)
+    if leaf.dtype.kind in "OSUTMm":
+        raise TypeError(f"{name} must hold numbers, got dtype {leaf.dtype}: encode it first.")
+    if leaf.dtype.kind in "iu" and leaf.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+        if leaf.min() < limits.min or leaf.max() > limits.max:
+            raise ValueError(
+                f"{name} has integers that {limits.dtype} cannot hold: convert it to float, "
+                "or enable jax_enable_x64."
+            )
+    return jnp.asarray(leaf)
 
 
 def _real_scalar(loss: Any) -> Float[Array, ""]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, Key
 
-from rrmd_jax import checks, trees
+from rrmd_jax import checks, closures
 
 
 @jax.tree_util.register_static
@@ -42,7 +42,7 @@ def epoch_indices(order: Order, key: Key[Array, ""], epoch: ArrayLike, n: int) -
             `"incremental"` (0, 1, …), `"replacement"` (n independent draws), `"flip_flop"`
             (a fresh permutation, then its reverse), a permutation as an integer array, or a
             traceable function of `(key, epoch, n)` that returns one. The function gets the same
-            key in every epoch.
+            key in every epoch: for a fresh one, use `jax.random.fold_in(key, epoch)`.
         key: The run's random key.
         epoch: The number of finished epochs.
         n: The number of rows.
@@ -66,11 +66,11 @@ def as_order(order: Any) -> Order:
     if isinstance(order, str):
         names = [name.value for name in Named]
         if order not in names:
-            nearest = difflib.get_close_matches(order, names, 1, 0)[0]
+            nearest = [*difflib.get_close_matches(order, names, 1), "reshuffle"][0]
             raise ValueError(f"order {order!r} is none of {names}. Did you mean {nearest!r}?")
         return Named(order)
     if callable(order):
-        return trees.jittable("order", order)
+        return closures.jittable("order", order, "key, epoch, n")
     rows = jnp.asarray(order) if checks.is_traced(order) else np.asarray(order)
     if rows.ndim != 1 or not jnp.issubdtype(rows.dtype, jnp.integer):
         raise TypeError(

@@ -13,7 +13,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
 
-from rrmd_jax import checks, fusing, orders, schedules, trees
+from rrmd_jax import checks, closures, fusing, orders, schedules, trees
 from rrmd_jax.finite_sum import FiniteSum, as_float
 from rrmd_jax.kernels.base import Kernel
 
@@ -273,7 +273,7 @@ def _as_step_size(step_size: Any) -> Callable | ArrayLike | None:
     if isinstance(step_size, schedules.Polynomial | schedules.LinearDecay | None):
         return step_size
     if callable(step_size):
-        return trees.jittable("step_size", step_size)
+        return closures.jittable("step_size", step_size, "finished_epochs")
     return checks.number("step_size", step_size)
 
 

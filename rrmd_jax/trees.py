@@ -1,37 +1,11 @@
 """Small tools for pytrees and tracing."""
 
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, PyTree
-
-
-class Closure(eqx.Module):
-    """Any callable as a pytree that `jax.jit` accepts: its arrays are leaves, the rest static."""
-
-    arrays: list
-    rest: tuple = eqx.field(static=True)
-
-    def __init__(self, function: Callable) -> None:
-        leaves, structure = jax.tree.flatten(function)
-        self.arrays, others = eqx.partition(leaves, eqx.is_array)
-        self.rest = (tuple(others), structure)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        others, structure = self.rest
-        function = jax.tree.unflatten(structure, eqx.combine(self.arrays, list(others)))
-        return function(*args, **kwargs)
-
-
-def jittable(name: str, function: Any) -> Callable:
-    """`function`, wrapped if it could not be an argument of a jitted function as it is."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {type(function).__name__}.")
-    return function if all(map(eqx.is_array, jax.tree.leaves(function))) else Closure(function)
 
 
 def scale(factor: ArrayLike, tree: PyTree) -> PyTree:

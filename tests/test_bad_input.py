@@ -33,6 +33,8 @@ def with_value(array, index, value):
     [
         ({"data": (A, B[:9])}, r"data\[0\] has 10, data\[1\] has 9"),
         ({"data": (A[:0], B[:0])}, "data has no rows"),
+        ({"data": (A, np.full(10, 3 * 10**9))}, r"data\[1\] has integers that int32 cannot hold"),
+        ({"data": (A, np.ma.masked_less(B, 0))}, r"data\[1\] has masked entries"),
         ({"data": (A, 3.0)}, r"data\[1\] has no rows"),
         ({"data": (with_value(A, (4, 1), np.nan), B)}, r"data\[0\] has NaN in row 4"),
         ({"data": (A, with_value(B, 2, np.inf))}, "infinities in the data"),
@@ -72,6 +74,8 @@ def test_bad_values_are_named(arguments, message):
         ({"loss": 3}, "loss must be a function"),
         ({"loss": lambda x, row: (x[0], x[1])}, "loss must return one scalar"),
         ({"loss": lambda x, row: 1j * x[0]}, "loss must return a real"),
+        ({"loss": lambda x, a, b: a @ x - b}, r"loss is called as loss\(x, row\)"),
+        ({"data": (A, np.full(10, "yes"))}, r"data\[1\] must hold numbers"),
         ({"kernel": kernels.Burg}, "kernel must be a kernel"),
         ({"x0": X0 + 0j}, "x0 is complex"),
         ({"x0": {"w": X0, "act": jnp.tanh}}, r"x0\['act'\]"),

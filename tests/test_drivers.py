@@ -187,3 +187,55 @@ def test_the_full_objective_is_taken_in_chunks():
     tails = np.cumsum(sums[:, ::-1], axis=1)[:, ::-1]
     grad = np.mean(2 * tails * np.cos(angles) * rows[:, None], axis=0) / len(x)
     np.testing.assert_allclose(f.grad(x), grad, atol=1e-5 * np.abs(grad).max())
+
+
+@pytest.mark.parametrize(
+    ("kernel", "first_step", "tol"),
+    [
+        (kernels.Shannon(), 100.0, 1e-8),
+        (kernels.Shannon(), 1e6, 1e-30),
+        (kernels.Burg(), 1e8, 1e-8),
+        (kernels.Simplex(), 100.0, 1e-8),
+    ],
+)
+def test_an_overshoot_to_the_boundary_is_not_convergence(kernel, first_step, tol):
+    f = rr.FiniteSum(lambda x, b: jnp.sum((x - b) ** 2) / 2, np.float32([[0.5, 0.5]]))
+    x0 = np.float32([0.9, 0.1 if isinstance(kernel, kernels.Simplex) else 0.5])
+    solver = rr.Solver(kernel, lambda k: jnp.where(k == 0, first_step, 1.0))
+    sol = rr.minimize(f, x0, solver, epochs=2, key=KEY, tol=tol)
+    assert sol.params[0] < 1e-6
+    assert rr.theory.stationarity(f, kernel, sol.params, 1.0) <= tol
+    assert sol.status is rr.Status.FINISHED
+
+
+@pytest.mark.parametrize("kernel", [kernels.Shannon(), kernels.Simplex()])
+def test_a_minimiser_on_the_boundary_is_convergence(kernel):
+    f = rr.FiniteSum(lambda x, b: jnp.sum((x - b) ** 2) / 2, np.float32([[0.75, 0.25, -1]]))
+    solver = rr.Solver(kernel, 1.0)
+    sol = rr.minimize(f, np.full(3, 1 / 3), solver, epochs=200, key=KEY, tol=1e-9, record=jnp.copy)
+    gaps = np.array([rr.theory.stationarity(f, kernel, x, 1.0) for x in sol.history.record[:60]])
+    assert (sol.status, sol.history.epochs[-1]) == (rr.Status.CONVERGED, np.argmax(gaps <= 1e-9))
+    np.testing.assert_allclose(sol.params, [0.75, 0.25, 0], atol=1e-3)
+
+
+def test_a_new_objective_sees_what_its_loss_now_reads():
+    weight, centre, traces = 0, np.float32(0), 0
+
+    def penalty(x):
+        return weight * (x - centre) ** 2 / 2
+
+    def ridge(x, b):
+        nonlocal traces
+        traces += 1
+        return (x - b) ** 2 / 2 + penalty(x)
+
+    def value():
+        return rr.FiniteSum(ridge, np.float32([3])).value(1.0)
+
+    assert value() == 2
+    weight = 4
+    assert value() == 4
+    centre = jnp.float32(3)
+    assert value() == 10
+    before = traces
+    assert (value(), traces) == (10, before)

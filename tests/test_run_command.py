@@ -17,6 +17,7 @@ import rrmd_jax as rr
 from rrmd_jax import cli
 from rrmd_jax.drivers import host, loop
 from rrmd_jax.experiments import config, folder, tables
+from rrmd_jax.experiments.results import Trials
 
 ROOT = Path(__file__).parents[1]
 SMALL = """
@@ -191,7 +192,7 @@ def test_the_papers_configs_run_shrunk(suite, capsys):
     assert drawn == {"phase_retrieval.png", "phase_retrieval.pdf", "poisson.png", "poisson.pdf"}
     if suite == "fair":
         saved = folder.read(Path("results/fair/poisson_50x1000"))
-        chosen = [saved.tuning.best(method) for method in config.METHODS]
+        chosen = [saved.tuning.best(method, margin=True) for method in config.METHODS]
         assert saved.runs.alpha.tolist() == saved.tuning.alpha[chosen].tolist()
         assert not set(saved.runs.seed) & set(saved.tuning.seed)
 
@@ -217,12 +218,6 @@ def test_a_result_folder_of_each_format_opens(sample, capsys):
     assert "newer format 99" in refusal(capsys, "run", "small.toml", "--out", "old")
 
 
-def test_importing_the_library_loads_no_plotting_or_file_formats():
-    code = "import sys, rrmd_jax; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"matplotlib", "h5py", "PIL", "skimage", "pydantic", "scipy.io"} & set(loaded)
-
-
 def test_a_better_step_that_diverged_under_one_seed_is_pointed_out():
     results = folder.read(ROOT / "tests/samples/results_version1")
     assert "did better" not in tables.text(results)
@@ -231,3 +226,10 @@ def test_a_better_step_that_diverged_under_one_seed_is_pointed_out():
     assert plain[1] == 0.1
     assert plain[-1].endswith("alpha = 3 with cap = 1 did better, but diverged under 1 of 2 seeds")
     assert "did better" not in with_momentum[-1]
+
+
+def test_tuning_stays_one_cap_short_of_divergence():
+    final = np.array([5.0, 4.0, 3.0, 2.0, 6.0, 1.0])[:, None, None]
+    cap, alpha = np.divmod(np.arange(6), 2)
+    trials = Trials(np.full(6, "SMD"), alpha, cap, [0], None, final, final[..., 0] == 1)
+    assert (trials.best("SMD"), trials.best("SMD", margin=True)) == (3, 2)

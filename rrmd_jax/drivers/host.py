@@ -23,7 +23,6 @@ _SAVE_SHARE = 0.01
 def run_in_stretches(
     job: loop.Job,
     groups: Sequence[Group],
-    x0: PyTree,
     runs: list[loop.Run],
     checkpoint: Checkpoint | None,
     progress: bool | str,
@@ -36,7 +35,7 @@ def run_in_stretches(
             job,
             devices.replicate(group.order, job.mesh),
             devices.place_tasks(group.tasks, job.mesh),
-            verdict=loop.vet(job, group.tasks, x0),
+            verdict=loop.vet(job, group.tasks),
         )
         for group in groups
     ]

@@ -106,10 +106,9 @@ def _traced_checksum(function: Callable, *arguments: Any) -> int:
 
 def _tokens(part: Any) -> Iterator[Any]:
     """A trace's operations, wiring and constants, without the names and addresses in its text."""
-    if isinstance(part, jax.extend.core.ClosedJaxpr):
-        yield from map(_crc, part.consts)
-        yield from _tokens(part.jaxpr)
-    elif isinstance(part, jax.extend.core.Jaxpr):
+    if hasattr(part, "eqns"):  # A closed jaxpr or an open one, which later JAXes do not tell apart.
+        yield from map(_crc, getattr(part, "consts", ()))
+        part = getattr(part, "jaxpr", part)
         made = (var for equation in part.eqns for var in equation.outvars)
         numbers = {var: i for i, var in enumerate([*part.constvars, *part.invars, *made])}
 

@@ -27,6 +27,7 @@ class Job(eqx.Module):
     """What all runs of a sweep have in common."""
 
     f: FiniteSum
+    x0: PyTree
     record: Callable | None
     tol: ArrayLike | None
     epochs: int = eqx.field(static=True)
@@ -65,11 +66,11 @@ class Run(eqx.Module):
 
 
 @jax.jit
-def start(job: Job, tasks: Tasks, x0: PyTree) -> Run:
+def start(job: Job, tasks: Tasks) -> Run:
     """All runs of a group before their first epoch."""
 
-    def on_device(job: Job, x0: PyTree, tasks: Tasks) -> Run:
-        value = job.f.value(x0)
+    def on_device(job: Job, _: None, tasks: Tasks) -> Run:
+        x0, value = job.x0, job.f.value(job.x0)
 
         def one(solver: Solver) -> Run:
             state = dataclasses.replace(solver._start(x0, tasks.key[0]), key=None, epoch=None)
@@ -82,14 +83,14 @@ def start(job: Job, tasks: Tasks, x0: PyTree) -> Run:
         count, width = len(tasks.key), tasks.width
         return jax.vmap(jax.vmap(one, axis_size=width), axis_size=count)(tasks.solver)
 
-    return devices.over_tasks(on_device, job, x0, tasks)
+    return devices.over_tasks(on_device, job, None, tasks)
 
 
-def vet(job: Job, tasks: Tasks, x0: PyTree) -> fusing.Verdict | None:
+def vet(job: Job, tasks: Tasks) -> fusing.Verdict | None:
     """The verdict for `advance`. Stacked runs need the matrix products that fusing would lose."""
     if not fusing.is_possible() or tasks.width > 1 or not isinstance(job.f, FiniteSum):
         return None
-    return jax.tree.map(lambda leaf: leaf[0, 0], tasks.solver)._vet(job.f, x0)
+    return jax.tree.map(lambda leaf: leaf[0, 0], tasks.solver)._vet(job.f, job.x0)
 
 
 @fusing.jit
@@ -176,10 +177,11 @@ def _judge(job: Job, solver: Solver, step: Array, run: Run, state: State) -> Run
     finite = trees.all_finite((state.params, state.dual))
     status = jnp.where(finite, Status.FINISHED, Status.DIVERGED)
     if job.tol is not None:
-        dual, params = lax.stop_gradient((state.dual, state.params))
+        dual, params, x0 = lax.stop_gradient((state.dual, state.params, job.x0))
         whole_step = step * (job.f.size / min(solver.batch_size, job.f.size))
-        gap = stationarity.measure(solver.kernel, dual, job.f.grad(params), whole_step, solver.l1)
-        status = jnp.where(finite & (step > 0) & (gap <= job.tol), Status.CONVERGED, status)
+        grad = job.f.grad(params)
+        met = stationarity.is_met(solver.kernel, x0, dual, grad, whole_step, solver.l1, job.tol)
+        status = jnp.where(finite & (step > 0) & met, Status.CONVERGED, status)
     return dataclasses.replace(
         run,
         state=dataclasses.replace(state, epoch=None),

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Key, PyTree
 
-from rrmd_jax import checks, fusing, orders, trees
+from rrmd_jax import checks, closures, fusing, orders
 from rrmd_jax.drivers import devices, host, loop
 from rrmd_jax.drivers.checkpoint import Checkpoint
 from rrmd_jax.drivers.groups import make_groups
@@ -48,8 +48,9 @@ def minimize(
         key: The random key, which decides the order of the rows.
         record_every: The epochs between entries of the history. Each entry costs a pass.
         record: A traceable function of x, whose values are kept in `history.record`.
-        tol: Stop after an epoch that leaves `theory.stationarity` at or below this. The test
-            costs a gradient pass, and an epoch whose step is 0 skips it.
+        tol: Stop after an epoch that leaves `theory.stationarity` at or below this, unless
+            an overshoot has left x stranded at the boundary, where that measure is small too. The
+            test costs a gradient pass, and an epoch whose step is 0 skips it.
         progress: Whether to show a progress bar, or its label.
         checkpoint: A file to save to every few seconds and on Ctrl-C. If it exists, the run goes
             on from it, and ends with the same bits as an unbroken one.
@@ -146,7 +147,7 @@ def _run(
     x0, mesh = as_start(f, x0), devices.as_mesh(mesh)
     epochs = checks.count("epochs", epochs, least=0)
     record_every = checks.count("record_every", record_every)
-    record = None if record is None else trees.jittable("record", record)
+    record = None if record is None else closures.jittable("record", record, "x")
     tol = None if tol is None else checks.number("tol", tol, zero=True)
     for solver in {(id(s.kernel), s.transform): s for s in solvers}.values():
         solver._check(x0)
@@ -156,14 +157,13 @@ def _run(
 
     # A mesh that the caller has set has other axis types, or its devices in another order.
     with contextlib.nullcontext() if mesh is None or transformed else jax.set_mesh(None):
-        placed = (devices.replicate(record, mesh), tol)
-        job = loop.Job(devices.place_data(f, mesh), *placed, epochs, record_every, mesh)
-        start = devices.replicate(x0, mesh)
-        runs = [loop.start(job, devices.place_tasks(group.tasks, mesh), start) for group in groups]
+        start, record = devices.replicate((x0, record), mesh)
+        job = loop.Job(devices.place_data(f, mesh), start, record, tol, epochs, record_every, mesh)
+        runs = [loop.start(job, devices.place_tasks(group.tasks, mesh)) for group in groups]
         if not transformed:
             _check_objective(runs[0])
             saves = None if path is None else Checkpoint(path, f, x0, solvers, keys, job, groups)
-            runs = host.run_in_stretches(job, groups, start, runs, saves, progress)
+            runs = host.run_in_stretches(job, groups, runs, saves, progress)
         elif epochs:
             runs = [
                 loop.advance(job, group.order, group.tasks, some, None)

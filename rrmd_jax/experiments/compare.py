@@ -45,7 +45,7 @@ def compare(source: Source, instance: Instance, checkpoints: tuple[Path, Path]) 
             update={"seeds": config.tuning_seeds, "record_every": config.epochs}
         )
         tuning, _ = _try(only_last, instance, settings, f"{source.name}, tuning", checkpoints[1])
-        settings = [settings[tuning.best(method)] for method in config.methods]
+        settings = [settings[tuning.best(method, margin=True)] for method in config.methods]
     runs, points = _try(config, instance, settings, source.name, checkpoints[0])
     best = [runs.best(method) for method in config.methods]
     notes = [

@@ -18,11 +18,18 @@ class Trials(NamedTuple):
     objective: Float[np.ndarray, "setting seed entry"]
     diverged: Bool[np.ndarray, "setting seed"]
 
-    def best(self, method: str) -> int:
-        """The setting with the least mean final objective, among those that never diverged."""
+    def best(self, method: str, *, margin: bool = False) -> int:
+        """The setting with the least mean final objective, among those that never diverged.
+
+        With a `margin`, the next larger cap must not have diverged either, where that leaves a
+        choice: a setting on the brink under these seeds may be over it under others.
+        """
         (own,) = np.nonzero(self.method == method)
-        final = np.where(self.diverged[own], np.inf, self.objective[own, :, -1])
-        return int(own[np.argmin(final.mean(axis=1))])
+        failed = self.diverged[own].any(axis=1)
+        # Settings come cap by cap, from the least.
+        alphas = len(set(self.alpha[own]))
+        risky = margin & np.append(failed[alphas:], np.zeros(alphas, bool))
+        return int(own[np.lexsort((self.objective[own, :, -1].mean(axis=1), risky, failed))[0]])
 
 
 class Results(NamedTuple):

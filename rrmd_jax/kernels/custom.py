@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from rrmd_jax import checks, trees
+from rrmd_jax import checks, closures, trees
 from rrmd_jax.kernels import parameters, roots, special, vectors
 from rrmd_jax.kernels.base import Kernel, Layout, gauss_rule
 
@@ -65,11 +65,13 @@ class Custom(Kernel):
         parameters.require_order(lower, upper)
         if center is not None:
             parameters.require(center, np.isfinite, "center", "finite")
-        self.h = trees.jittable("h", h)
+        self.h = closures.jittable("h", h, "x")
         self.separable = bool(separable)
         self.lower, self.upper, self.center = parameters.as_parameter((lower, upper, center))
         known = condition_bound is not None
-        self.bound = trees.jittable("condition_bound", condition_bound) if known else None
+        self.bound = (
+            closures.jittable("condition_bound", condition_bound, "delta") if known else None
+        )
 
     @property
     def _blocks(self) -> Layout:
