@@ -209,7 +209,7 @@ def test_real_matlab_versions_read_alike(public_data, version):
 
     kinds = ("complex", "eye", "logical", "random", "zeros")
     for name in ("a1x2", "a2x1", "a2x2", *(f"sparse_{kind}" for kind in kinds)):
-        expected = sparse.coo_array(loadmat(spec("v7", name))[name]).toarray()
+        expected = sparse.coo_array(loadmat(spec("v7", name), spmatrix=False)[name]).toarray()
         np.testing.assert_array_equal(dense(read_table(f"{spec(version, name)}:{name}")), expected)
     refusals = {"a2x2x2": "2 × 2 × 2", "empty": "empty", "sparse_empty": "empty", "string": "text"}
     for name, cause in refusals.items():
@@ -221,7 +221,7 @@ def test_real_matlab_versions_read_alike(public_data, version):
 def test_real_matrix_market(public_data, name, stored):
     table = read_table(public_data / "formats" / name)
     assert table.values.nnz == stored
-    np.testing.assert_array_equal(dense(table), mmread(Path(table.source)).toarray())
+    np.testing.assert_array_equal(dense(table), mmread(table.source, spmatrix=False).toarray())
 
 
 @pytest.mark.parametrize(
