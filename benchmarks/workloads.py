@@ -48,7 +48,7 @@ def phase_retrieval(rows: int, unknowns: int) -> Workload:
         return p * (2 / 3**0.5 * xp.sinh(xp.arcsinh(1.5 * 3**0.5 * norm) / 3) / norm)
 
     return Workload(
-        *(A, b, x0, 1e-3, rr.kernels.Power(2.0), magnitude_loss),
+        *(A, b, x0, 2e-4, rr.kernels.Power(2.0), magnitude_loss),
         slope=lambda z, b: 4 * z * (z * z - b * b),
         mirror=lambda xp, x: (1 + (x * x).sum(-1, keepdims=True)) * x,
         inverse=inverse,

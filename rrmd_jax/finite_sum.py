@@ -18,7 +18,8 @@ from rrmd_jax import checks, closures, trees
 # What the intermediate values of a full pass may take, for each run.
 _CHUNK_BYTES = 4 << 20
 # Gathered rows that stay in a CPU core's own cache from the forward to the backward pass.
-_CACHE_BYTES = 256 << 10
+_CACHE_BYTES = 512 << 10
+_PIECES_AT_ONCE = 4
 
 
 class FiniteSum(eqx.Module):
@@ -104,7 +105,7 @@ class FiniteSum(eqx.Module):
         piece = math.gcd(size, 1 << (max(1, _CACHE_BYTES // row_bytes).bit_length() - 1))
         # Pieces pay off where reading the rows is the cost: for one run of a small model.
         bound_by_reading = not stacked and trees.byte_size(x) <= 2 * row_bytes
-        if not bound_by_reading or piece < 4 or size * row_bytes <= 2 * _CACHE_BYTES:
+        if not bound_by_reading or piece < 4 or size * row_bytes <= _CACHE_BYTES:
             return whole(rows, keep)
 
         def part(start: Array) -> PyTree:
@@ -112,9 +113,14 @@ class FiniteSum(eqx.Module):
             some = slice(rows.start + start, None, piece) if isinstance(rows, slice) else cut(rows)
             return whole(some, None if keep is None else cut(keep))
 
+        def side_by_side(starts: Array) -> PyTree:
+            # XLA gives the pieces to its threads, which it does not do within one product.
+            return jax.tree.map(lambda leaf: leaf.sum(0), jax.vmap(part)(starts))
+
+        starts = jnp.arange(0, size, piece, dtype=jnp.uint32)
+        starts = starts.reshape(-1, math.gcd(len(starts), _PIECES_AT_ONCE))
         return lax.platform_dependent(
-            cpu=lambda: sum_over(part, jnp.arange(0, size, piece, dtype=jnp.uint32), like=x),
-            default=lambda: whole(rows, keep),
+            cpu=lambda: sum_over(side_by_side, starts, like=x), default=lambda: whole(rows, keep)
         )
 
     def _take(self, rows: Int[Array, " b"] | slice) -> PyTree:
