@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import measuring
 import numpy as np
+import threadpoolctl
 from scipy import optimize, special
 
 import rrmd_jax as rr
@@ -25,8 +26,14 @@ class Reached(NamedTuple):
     tuning: float = 0.0
 
 
-def lbfgs(A: np.ndarray, b: np.ndarray, x0: np.ndarray) -> list[Reached]:
-    """In float64, which its line search needs. Every point that it evaluates counts."""
+def lbfgs(A: np.ndarray, b: np.ndarray, x0: np.ndarray, serial: str) -> list[Reached]:
+    """In float64, which its line search needs. Every point that it evaluates counts.
+
+    NumPy and SciPy each bring a BLAS, whose threads fight over the cores. Those with `serial` in
+    their path get one thread.
+    """
+    pools = threadpoolctl.ThreadpoolController()
+    pools = pools.select(filepath=[p["filepath"] for p in pools.info() if serial in p["filepath"]])
     A, b, path = A.astype(float), b.astype(float), []
     constant = np.mean(special.xlogy(b, b) - b)
 
@@ -36,11 +43,13 @@ def lbfgs(A: np.ndarray, b: np.ndarray, x0: np.ndarray) -> list[Reached]:
         path.append(Reached(x.copy(), len(path) + 1, time.perf_counter() - began))
         return value, grad
 
-    began, options = time.perf_counter(), {"ftol": 1e-11, "gtol": 0, "maxfun": MOST_PASSES}
+    options = {"ftol": 1e-11, "gtol": 0, "maxfun": MOST_PASSES}
     bounds = optimize.Bounds(1e-12, np.inf)
-    optimize.minimize(
-        value_and_grad, x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
+    with pools.limit(limits=1):
+        began = time.perf_counter()
+        optimize.minimize(
+            value_and_grad, x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
     return path
 
 
@@ -89,7 +98,7 @@ def cells(paths: list, error: Callable[[np.ndarray], float]) -> list[str]:
 
     def text(point: Reached) -> str:
         tuning = f" (+ {1e3 * point.tuning:,.0f})" if point.tuning else ""
-        return f"{1e3 * point.seconds:,.1f}{tuning} ms, {point.passes} passes"
+        return f"{1e3 * point.seconds:,.1f}{tuning} ms; {point.passes}"
 
     return [text(best[t]) if t in best else f"ends at {least:.0e}" for t in TARGETS]
 
@@ -104,7 +113,7 @@ def compare(rows: int, unknowns: int, most: int) -> list[list[str]]:
         return float(np.mean(special.kl_div(b, wide @ x))) / optimum - 1
 
     paths = {
-        "L-BFGS-B": [lbfgs(A, b, x0) for _ in range(2)],
+        "L-BFGS-B": [lbfgs(A, b, x0, serial) for serial in ("scipy.libs", "") for _ in range(2)],
         "ordered-subsets EM": [
             subsets_em(A, b, x0, max(1, rows // size), most) for size in (32, 128, 512, 2048)
         ],

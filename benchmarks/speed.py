@@ -81,7 +81,7 @@ def main() -> None:
 
     if args.only != "poisson":
         work = workloads.phase_retrieval(*((1024, 32) if args.tiny else (24576, 4096)))
-        one = Job(work, work.objective(), 128, 10, (work.step,))
+        one = Job(work, work.objective(), 128, 10 if args.tiny else 30, (work.step,))
         grid = one._replace(steps=tuple(np.geomspace(work.step, work.step / 10, 14).tolist()))
         in_turn = {
             "NumPy loop, one run after another": lambda _: contenders.numpy_loop(one),
