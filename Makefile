@@ -8,7 +8,8 @@ demo: .venv/installed
 	$(BIN)/rrmd run quickstart
 
 test: .venv/developer
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal \
+	  $(if $(ALL),,-m "not slow")
 
 lint: .venv/developer
 	$(BIN)/ruff check .

@@ -31,3 +31,21 @@ def public_data():
     if not os.environ.get("RRMD_DATA"):
         pytest.skip("RRMD_DATA does not name a folder of public data sets")
     return Path(os.environ["RRMD_DATA"])
+
+
+SLOW = (
+    "test_answers.py",
+    "test_benchmarks.py",
+    "test_distributed.py",
+    "test_docs.py",
+    "test_export.py",
+    "test_rates.py",
+    "test_the_papers_configs_run_shrunk",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(name in item.nodeid for name in SLOW) and "README" not in item.nodeid:
+            item.add_marker(pytest.mark.slow)
