@@ -39,8 +39,11 @@ SLOW = (
     "test_distributed.py",
     "test_docs.py",
     "test_export.py",
+    "test_optax_contract.py",
     "test_rates.py",
     "test_the_papers_configs_run_shrunk",
+    "test_theory_audit.py",
+    "test_tune.py",
 )
 
 

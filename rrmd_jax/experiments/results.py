@@ -25,7 +25,7 @@ class Trials(NamedTuple):
         choice: a setting on the brink under these seeds may be over it under others.
         """
         (own,) = np.nonzero(self.method == method)
-        failed = self.diverged[own].any(axis=1)
+        failed = self.diverged[own].sum(axis=1) > 0
         # Settings come cap by cap, from the least.
         alphas = len(set(self.alpha[own]))
         risky = margin & np.append(failed[alphas:], np.zeros(alphas, bool))
