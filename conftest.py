@@ -26,6 +26,19 @@ def x64():
 
 
 @pytest.fixture
+def compiled():
+    """A list that grows whenever JAX lowers or compiles a program."""
+    events = []
+
+    def listen(event, duration, **_):
+        events.extend([event] * ("compile" in event and "trace" not in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def public_data():
     """The folder of public data sets, which are not ours to ship."""
     if not os.environ.get("RRMD_DATA"):
@@ -34,6 +47,7 @@ def public_data():
 
 
 SLOW = (
+    "test_a_stack_on_a_mesh",
     "test_answers.py",
     "test_benchmarks.py",
     "test_distributed.py",
@@ -43,7 +57,7 @@ SLOW = (
     "test_rates.py",
     "test_the_papers_configs_run_shrunk",
     "test_theory_audit.py",
-    "test_tune.py",
+    "test_tune",
 )
 
 

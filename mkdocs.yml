@@ -34,6 +34,8 @@ nav:
   - Library:
       - optax.md
       - kernels.md
+      - methods.md
+      - own_method.md
       - tuning.md
       - problems.md
       - theory.md

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import rrmd_jax as rr
-from rrmd_jax.experiments.solve_files import Posed, load
+from rrmd_jax.cli.solve_files import Posed, load
 
 
 class Known(NamedTuple):

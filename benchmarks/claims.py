@@ -8,8 +8,8 @@ import measuring
 import numpy as np
 from scipy import stats
 
+from rrmd_jax.cli.config import METHODS
 from rrmd_jax.experiments import folder, tables
-from rrmd_jax.experiments.config import METHODS
 
 HOLDS, FAILS, UNCLEAR = "holds", "fails", "unclear"
 # Each claim is that, in every pair, the first method ends with the smaller error.

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 import rrmd_jax as rr
-from rrmd_jax.stationarity import measure
+from rrmd_jax.kernels.stationarity import measure
 from rrmd_jax.theory import bounds, measurements
 
 ORDERS = {
@@ -92,7 +92,7 @@ def known_constants() -> rr.theory.Constants:
 
 def start(x: np.ndarray, seeds: int) -> Any:
     keys = jax.random.split(jax.random.key(0), seeds)
-    return jax.vmap(rr.Solver(KERNEL)._start, (None, 0))(x, keys)
+    return jax.vmap(rr.Solver(KERNEL, 1.0).init, (None, None, 0))(instance(8)[0], x, keys)
 
 
 def rows_of(order: Any, key: jax.Array, epoch: Any, n: int) -> jax.Array:
@@ -116,7 +116,7 @@ def advance(problem: tuple, state: Any, order: Any, schedule: Callable, epochs: 
         state, sums = carry
         step, grad = schedule(state.epoch), f.grad(state.params)
         rows = rows_of(order, state.key, state.epoch, f.size)
-        after = rr.Solver(KERNEL)._epoch(f, state, step, rows)[0]
+        after = rr.Solver(KERNEL, step, rows).epoch(f, state)
         norms = map(jnp.linalg.norm, (grad, state.params - best, after.dual - state.dual))
         return after, sums + jnp.array([measure(KERNEL, state.dual, grad, f.size * step), *norms])
 
@@ -132,11 +132,11 @@ def run(n: int, state: Any, order: str, epochs: int, *schedule: float) -> tuple[
 
 def error(order: str, n: int, step: float, _: int, size: Size) -> tuple[np.ndarray, float]:
     """E_k from the minimiser, where 𝒢 = 0, as a mean over 128 epochs for each seed."""
-    (f, best), c, solver = instance(n), known_constants(), rr.Solver(KERNEL)
-    state = solver._start(best, jax.random.key(0))
+    (f, best), c, solver = instance(n), known_constants(), rr.Solver(KERNEL, 1.0)
+    state = solver.init(f, best, jax.random.key(0))
     region = measurements.region_of(f, solver, state, c.delta, n)
     tried = many_orders(list(ORDERS).index(order), n, size.seeds * 128)
-    trials = measurements.try_orders(f, solver, state, step, tried, region)[1]
+    trials = measurements.try_orders(f, solver, state, step, tried, region)
     errors = c.condition * step / 2 * np.reshape(trials.deviation, (size.seeds, -1)).mean(1)
     scale = bounds.error_scale(c, float(rr.theory.block_factor(region.least))) * (n * step) ** 3
     return errors, scale / 2 if order == "incremental" else 4 * scale / n

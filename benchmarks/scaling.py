@@ -15,7 +15,7 @@ import workloads
 from contenders import Job
 
 import rrmd_jax as rr
-from rrmd_jax.drivers.checkpoint import Checkpoint
+from rrmd_jax.drivers.checkpoint.archive import Checkpoint
 
 
 def memory(job: Job, mesh: jax.sharding.Mesh) -> None:

@@ -21,8 +21,8 @@ from jaxtyping import Array
 from measuring import interleaved, machine
 
 import rrmd_jax as rr
-from rrmd_jax.drivers.tune import tune_with_cost
-from rrmd_jax.experiments import config, grid, instances
+from rrmd_jax.cli import config, grid, instances
+from rrmd_jax.drivers.tuning.tune import tune_with_cost
 
 EPOCHS = 100
 FLOOR = 1e-10

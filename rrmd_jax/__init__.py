@@ -1,31 +1,44 @@
 """Random-reshuffling mirror descent in JAX."""
 
-from rrmd_jax import kernels, problems, schedules, theory
-from rrmd_jax.drivers.run import minimize, sweep
+import sys
+
+from rrmd_jax import kernels, orders, problems, schedules, theory
+from rrmd_jax.drivers.minimize import minimize, sweep
 from rrmd_jax.drivers.solution import Solution, Status
-from rrmd_jax.drivers.tune import tune
-from rrmd_jax.finite_sum import FiniteSum
-from rrmd_jax.loader import batches
-from rrmd_jax.orders import epoch_indices
-from rrmd_jax.solver import Solver
-from rrmd_jax.transform import mirror_descent, mirror_step
+from rrmd_jax.drivers.tuning.tune import tune
+from rrmd_jax.methods import estimators, updates
+from rrmd_jax.methods.base import AbstractSolver
+from rrmd_jax.methods.optax_solver import OptaxSolver
+from rrmd_jax.methods.solver import Solver
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.loader import batches
+from rrmd_jax.orders.epochs import epoch_indices
+from rrmd_jax.transforms.mirror_descent import mirror_descent, mirror_step
+
+# So that `from rrmd_jax.estimators import SAGA` works as it does for kernels.
+sys.modules.update({f"{__name__}.estimators": estimators, f"{__name__}.updates": updates})
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AbstractSolver",
     "FiniteSum",
+    "OptaxSolver",
     "Solution",
     "Solver",
     "Status",
     "batches",
     "epoch_indices",
+    "estimators",
     "kernels",
     "minimize",
     "mirror_descent",
     "mirror_step",
+    "orders",
     "problems",
     "schedules",
     "sweep",
     "theory",
     "tune",
+    "updates",
 ]

@@ -3,8 +3,10 @@
 Any such function is a schedule, so optax's schedules fit too.
 """
 
+import abc
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,12 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from rrmd_jax import checks
+from rrmd_jax._util import checks, functions
 
 __all__ = ["LinearDecay", "Polynomial", "per_epoch"]
 
 
-class Polynomial(eqx.Module):
+class Schedule(eqx.Module):
+    """One of the library's own schedules, all of whose settings are leaves."""
+
+    @abc.abstractmethod
+    def __call__(self, finished: ArrayLike) -> Float[Array, ""]: ...
+
+
+class Polynomial(Schedule):
     """The paper's schedule: min{cap, alpha / k^gamma} in epoch k = 1, 2, ….
 
     Args:
@@ -45,7 +54,7 @@ class Polynomial(eqx.Module):
         return jnp.minimum(self.cap, self.alpha / (jnp.asarray(finished, float) + 1) ** self.gamma)
 
 
-class LinearDecay(eqx.Module):
+class LinearDecay(Schedule):
     """peak · (1 − finished / epochs), and 0 from then on.
 
     Args:
@@ -103,11 +112,37 @@ def step_at(schedule: Callable | ArrayLike | None, finished: ArrayLike) -> Float
     return step
 
 
-def table(schedule: Callable | ArrayLike | None, epochs: int) -> Float[Array, " epochs"]:
-    """The steps of the first epochs."""
-    # Jitting a user's function would compile anew for each one, and miss globals that change.
-    steps_at = _compiled if isinstance(schedule, Polynomial | LinearDecay) else _steps_at
-    return steps_at(schedule, np.arange(epochs, dtype=np.int32))
+def as_step_size(step_size: Any) -> Callable | ArrayLike | None:
+    """A user's `step_size`, checked and made a pytree."""
+    if step_size is None or isinstance(step_size, Schedule):
+        return step_size
+    if callable(step_size):
+        return functions.jittable("step_size", step_size, "finished_epochs")
+    return checks.number("step_size", step_size)
+
+
+def table(schedule: Callable | ArrayLike | None, epochs: int) -> Float[ArrayLike, " epochs"]:
+    """The steps of the first epochs, checked where they are not traced."""
+    if isinstance(schedule, float):
+        return np.full(epochs, schedule, jnp.result_type(float))
+    # Jitting a user's function would compile anew for each one.
+    steps_at = _compiled if isinstance(schedule, Schedule) else _steps_at
+    try:
+        steps = steps_at(functions.unwrap(schedule), np.arange(epochs, dtype=np.int32))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "step_size must be traceable: use jnp and jnp.where in place of math and if."
+        ) from error
+    if checks.is_traced(steps):
+        return steps
+    steps = np.asarray(steps)
+    bad = np.flatnonzero(~(np.isfinite(steps) & (steps >= 0)))
+    if bad.size:
+        raise ValueError(
+            f"step_size must be finite and not negative, but is {steps[bad[0]]} "
+            f"after {bad[0]} epochs."
+        )
+    return steps
 
 
 _steps_at = jax.vmap(step_at, (None, 0))

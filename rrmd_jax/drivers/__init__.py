@@ -1,1 +1,1 @@
-"""The host side of a run: checks, progress, devices and checkpoints."""
+"""Many epochs of any method: checks, history, devices, saves and stopping."""

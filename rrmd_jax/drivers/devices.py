@@ -12,15 +12,18 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
-from rrmd_jax import checks, trees
-from rrmd_jax.finite_sum import FiniteSum, sum_over
+from rrmd_jax._util import checks, trees
+from rrmd_jax.backend import chunks, stacking
+from rrmd_jax.objectives.batch import Batch, piece_of
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.objective import Objective, Quantity
 
 RUNS, ROWS = "runs", "rows"
 
 
-class SplitSum(eqx.Module):
+class SplitSum(Objective):
     """A `FiniteSum` of which each device along `rows` holds one stretch, inside `shard_map`.
 
     Every device draws the whole order and works on the rows of each batch that it holds, so the
@@ -28,56 +31,61 @@ class SplitSum(eqx.Module):
     """
 
     local: FiniteSum  # padded at the end, so that all stretches are equally long
-    size: int = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
 
-    def value(self, x: PyTree) -> Float[Array, ""]:
-        return self._mean(self.local._total, x)
+    @property
+    def size(self) -> int:
+        return self.rows
 
-    def grad(self, x: PyTree) -> PyTree:
-        return self._mean(self.local._total_grad, x)
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name in ("local", "rows") or not hasattr(self.local, name):
+            raise AttributeError(name)
+        raise ValueError(
+            f"This solver reads f.{name}, but on a mesh of rows no device holds all of f. Use only "
+            "its size, value, grad, row_grads and batches, or a mesh of runs."
+        )
+
+    def sum_all(self, quantity: Quantity, x: PyTree) -> PyTree:
+        return lax.psum(self.local.sum_all(quantity, x, self.size - self._first_row()), ROWS)
+
+    def sum_batch(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
+        local, held = self._locate(batch)
+        held &= True if batch.mask is None else batch.mask != 0
+        # A device holds about its share of a batch but may hold all of it: go on while it has more.
+        size = math.ceil(batch.size / lax.axis_size(ROWS))
+        (found,) = jnp.nonzero(held, size=batch.size + -batch.size % size, fill_value=held.argmax())
+        factors = None if batch.factors is None else batch.factors[found]
+        mine, count = Batch(local[found], held.sum(), factors, 1.0, len(found)), held.sum()
+
+        def total(start: Array) -> PyTree:
+            return self.local.sum_batch(quantity, x, piece_of(mine, start, size))
+
+        def part(start: Array) -> PyTree:
+            # Under a vmap over keys, a task with no rows here follows those that have some.
+            some = lambda: trees.select(start < count, total(start), zeros)  # noqa: E731
+            return lax.cond(stacking.any_run(start < count), some, lambda: zeros)
+
+        starts = jnp.arange(0, len(found), size)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(total, starts[0]))
+        return lax.psum(chunks.sum_over(part, starts, like=zeros), ROWS)
+
+    def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
+        local, held = self._locate(batch)
+        found = self.local.for_each(quantity, x, Batch(local, None, None, 1.0, batch.size))
+        own = jax.vmap(trees.select)(held, found, jax.tree.map(jnp.zeros_like, found))
+        return lax.psum(own, ROWS)
+
+    def for_stacked_runs(self) -> "SplitSum":
+        return SplitSum(self.local.for_stacked_runs(), self.rows)
 
     def _first_row(self) -> Int[Array, ""]:
         return lax.axis_index(ROWS) * self.local.size
 
-    def _mean(self, total: Callable, x: PyTree) -> PyTree:
-        part = self.local._over_chunks(total, x, self.size - self._first_row())
-        return jax.tree.map(lambda leaf: leaf / self.size, lax.psum(part, ROWS))
-
-    def _batch_grad(
-        self,
-        x: PyTree,
-        anchor: PyTree | None,
-        rows: Int[Array, " b"] | slice,
-        keep: Bool[Array, " b"] | None,
-        stacked: bool,
-    ) -> PyTree:
-        if isinstance(rows, slice):
-            rows = rows.start + jnp.arange(rows.step, dtype=jnp.uint32)
-        assert not isinstance(rows, slice)
-        local = rows.astype(jnp.int32) - self._first_row()
-        held = (local >= 0) & (local < self.local.size) & (True if keep is None else keep)
-        # A device holds about its share of a batch but may hold all of it: go on while it has more.
-        piece = math.ceil(len(rows) / lax.axis_size(ROWS))
-        (found,) = jnp.nonzero(held, size=len(rows) + -len(rows) % piece, fill_value=held.argmax())
-        mine, count = local[found].astype(jnp.uint32), held.sum()
-
-        def part(start: Array) -> PyTree:
-            some, real = (
-                lax.dynamic_slice_in_dim(mine, start, piece),
-                jnp.arange(piece) < count - start,
-            )
-            # Under a vmap over keys, a task with no rows here follows those that have some.
-            grad = lambda: trees.select(  # noqa: E731
-                start < count,
-                self.local._batch_grad(
-                    x, anchor, jnp.minimum(some, self.local.size - 1), real, stacked
-                ),
-                zeros,
-            )
-            return lax.cond(trees.any_run(start < count), grad, lambda: zeros)
-
-        zeros = jax.tree.map(jnp.zeros_like, x)
-        return lax.psum(sum_over(part, jnp.arange(0, len(mine), piece), like=x), ROWS)
+    def _locate(self, batch: Batch) -> tuple[Int[Array, " b"], Bool[Array, " b"]]:
+        """The place of each row on this device, and whether it is here at all."""
+        local = batch.rows.astype(jnp.int32) - self._first_row()
+        held = (local >= 0) & (local < self.local.size)
+        return jnp.clip(local, 0, self.local.size - 1).astype(jnp.uint32), held
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
@@ -97,6 +105,11 @@ def place_data(f: FiniteSum, mesh: Mesh | None) -> Any:
     """`f` with its data on the mesh: split along `rows`, and shared along `runs`."""
     if mesh is None:
         return f
+    if mesh.shape[ROWS] > 1 and (names := f.overridden()):
+        raise ValueError(
+            f"{type(f).__name__} overrides {names[0]}, which cannot be split over a mesh of rows. "
+            "Put the change into the loss, or use a mesh of runs."
+        )
     spare = -f.size % mesh.shape[ROWS]
     sharding = NamedSharding(mesh, P(ROWS))
 
@@ -114,8 +127,7 @@ def place_data(f: FiniteSum, mesh: Mesh | None) -> Any:
 
         return jax.make_array_from_callback((f.size + spare, *leaf.shape[1:]), sharding, stretch)
 
-    placed = eqx.tree_at(lambda f: f.data, f, jax.tree.map(place, f.data))
-    placed = eqx.tree_at(lambda f: f.loss, placed, replicate(f.loss, mesh))
+    placed = trees.replace(f, data=jax.tree.map(place, f.data), loss=replicate(f.loss, mesh))
     return placed if mesh.shape[ROWS] == 1 else SplitSum(placed, f.size)
 
 

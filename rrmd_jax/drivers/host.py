@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from rrmd_jax.drivers import devices, loop
-from rrmd_jax.drivers.checkpoint import Checkpoint
-from rrmd_jax.drivers.groups import Group
+from rrmd_jax.drivers.checkpoint.archive import Checkpoint
+from rrmd_jax.drivers.groups import Tasks
+from rrmd_jax.methods.adapter import Method
 
 # Long enough to hide the dispatch, short enough for Ctrl-C to answer.
 _STRETCH_SECONDS = 0.25
@@ -22,7 +23,7 @@ _SAVE_SHARE = 0.01
 
 def run_in_stretches(
     job: loop.Job,
-    groups: Sequence[Group],
+    groups: Sequence[tuple[Method, Tasks]],
     runs: list[loop.Run],
     checkpoint: Checkpoint | None,
     progress: bool | str,
@@ -30,14 +31,8 @@ def run_in_stretches(
     """The runs after all their epochs, going on from the checkpoint if it has been saved."""
     reached = (0, runs) if checkpoint is None else checkpoint.resume(runs)
     advances = [
-        functools.partial(
-            loop.advance,
-            job,
-            devices.replicate(group.order, job.mesh),
-            devices.place_tasks(group.tasks, job.mesh),
-            verdict=loop.vet(job, group.tasks),
-        )
-        for group in groups
+        functools.partial(loop.advance, job, *tasks, verdict=loop.vet(job, *tasks))
+        for tasks in groups
     ]
     bar = _progress_bar(progress, reached[0], job.epochs)
     stretch, save_at = 1, time.monotonic() + _SAVE_SECONDS

@@ -1,4 +1,4 @@
-"""The compiled part of a sweep: many epochs of many runs, with their histories."""
+"""The one loop over epochs: many epochs of many runs of any method, with their histories."""
 
 import dataclasses
 import functools
@@ -12,27 +12,28 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax import fusing, orders, stationarity, trees
+from rrmd_jax._util import trees
+from rrmd_jax.backend import fusing, memory, stacking
 from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.groups import Group, Tasks
 from rrmd_jax.drivers.solution import History, Solution, Status
-from rrmd_jax.finite_sum import FiniteSum
-from rrmd_jax.solver import Solver, State, epoch_rows
+from rrmd_jax.methods.adapter import Method
+from rrmd_jax.objectives.objective import Objective
 
 # A run that ends this far above its start has blown up, though it is still finite.
 _BLOW_UP = 1000
 
 
 class Job(eqx.Module):
-    """What all runs of a sweep have in common."""
+    """What all runs of a sweep have in common. A job of 0 `record_every` keeps no history."""
 
-    f: FiniteSum
+    f: Objective
     x0: PyTree
-    record: Callable | None
-    tol: ArrayLike | None
-    epochs: int = eqx.field(static=True)
-    record_every: int = eqx.field(static=True)
-    mesh: Mesh | None = eqx.field(static=True)
+    record: Callable | None = None
+    tol: ArrayLike | None = None
+    epochs: int = eqx.field(static=True, default=0)
+    record_every: int = eqx.field(static=True, default=0)
+    mesh: Mesh | None = eqx.field(static=True, default=None)
 
     @property
     def entries(self) -> int:
@@ -48,54 +49,62 @@ class Point(eqx.Module):
     epoch: Int[Array, ""]
 
 
-class Entry(eqx.Module):
+class HistoryEntry(eqx.Module):
     epoch: Int[Array, ""]
     objective: Float[Array, ""]
     record: PyTree
 
 
 class Run(eqx.Module):
-    """One run between epochs. These names, and `State`'s, are part of the checkpoint format."""
+    """One run between epochs. These names are part of the checkpoint format."""
 
-    state: State  # without key and epoch, which a task's lanes share; junk once the run stops
+    state: Any  # the method's own; junk once the run has stopped
     status: Int[Array, ""]
     finite: Point  # the last finite iterate
-    recorded: PyTree  # the last iterate whose objective was seen to be finite
-    entry: Entry  # its entry
-    history: Entry
+    recorded: PyTree = None  # the last iterate whose objective was seen to be finite
+    entry: Any = None  # its `HistoryEntry`
+    history: Any = None  # all of them
 
 
 @jax.jit
-def start(job: Job, tasks: Tasks) -> Run:
+def start(job: Job, shared: Method, tasks: Tasks) -> Run:
     """All runs of a group before their first epoch."""
 
-    def on_device(job: Job, _: None, tasks: Tasks) -> Run:
-        x0, value = job.x0, job.f.value(job.x0)
-
-        def one(solver: Solver) -> Run:
-            state = dataclasses.replace(solver._start(x0, tasks.key[0]), key=None, epoch=None)
-            point = Point(x0, jnp.int32(0))
-            entry = _entry(job, solver, point, value)
+    def on_device(job: Job, shared: Method, tasks: Tasks) -> Run:
+        def one(key: Array, own: Method, steps: Any) -> Run:
+            method = eqx.combine(own, shared)
+            state = method.init(job.f, job.x0, key, _step(steps, 0))
+            point = Point(state.params, jnp.int32(0))
+            if not job.record_every:
+                return Run(state, jnp.int32(Status.FINISHED), point)
+            entry = _entry(job, method, point)
             status = jnp.where(jnp.isfinite(entry.objective), Status.FINISHED, Status.DIVERGED)
             history = jax.tree.map(lambda leaf: lax.broadcast(leaf, (job.entries,)), entry)
-            return Run(state, status.astype(jnp.int32), point, x0, entry, history)
+            return Run(state, status.astype(jnp.int32), point, point.params, entry, history)
 
-        count, width = len(tasks.key), tasks.width
-        return jax.vmap(jax.vmap(one, axis_size=width), axis_size=count)(tasks.solver)
+        return jax.vmap(jax.vmap(one, (None, 0, 0)))(tasks.key, tasks.method, tasks.steps)
 
-    return devices.over_tasks(on_device, job, None, tasks)
+    runs = devices.over_tasks(on_device, job, shared, tasks)
+    _require_memory(runs.state, 1 if job.mesh is None else job.mesh.shape[devices.RUNS])
+    return runs
 
 
-def vet(job: Job, tasks: Tasks) -> fusing.Verdict | None:
+def vet(job: Job, shared: Method, tasks: Tasks) -> fusing.Fusibility | None:
     """The verdict for `advance`. Stacked runs need the matrix products that fusing would lose."""
-    if not fusing.is_possible() or tasks.width > 1 or not isinstance(job.f, FiniteSum):
+    if tasks.width > 1 or isinstance(job.f, devices.SplitSum):
         return None
-    return jax.tree.map(lambda leaf: leaf[0, 0], tasks.solver)._vet(job.f, job.x0)
+    return fusing.vet(_first_epoch, job.f, job.x0, shared, tasks)
+
+
+def _first_epoch(f: Objective, x0: PyTree, shared: Method, tasks: Tasks) -> Any:
+    own, steps = jax.tree.map(lambda leaf: leaf[0, 0], (tasks.method, tasks.steps))
+    method, step = eqx.combine(own, shared), _step(steps, 0)
+    return method.epoch(f, method.init(f, x0, tasks.key[0], step), step)
 
 
 @fusing.jit
 def advance(
-    job: Job, order: orders.Order, tasks: Tasks, runs: Run, span: tuple[int, int] | None, fuse: bool
+    job: Job, shared: Method, tasks: Tasks, runs: Run, span: tuple[Any, Any] | None, fuse: bool
 ) -> Run:
     """The runs after the epochs in `range(*span)`.
 
@@ -103,37 +112,35 @@ def advance(
     None means all epochs, in a loop of static length that `jax.grad` can reverse.
     """
 
-    def on_device(job: Job, shared: tuple, lanes: tuple[Tasks, Run]) -> Run:
-        order, span = shared
+    def on_device(job: Job, common: tuple, lanes: tuple[Tasks, Run]) -> Run:
+        shared, span = common
 
-        @jax.jit
         def one(task: Tasks, runs: Run) -> Run:
-            epoch = functools.partial(_epoch_of_task, job, order, fuse, task)
+            move = _mover(job, shared, task, len(runs.status), fuse)
+            epoch = functools.partial(_epoch_of_task, job, shared, task, move)
             first, last = span or (0, job.epochs)
             return lax.fori_loop(first, last, epoch, runs)
 
-        if len(lanes[0].key) == 1:
-            return _vmap(one, 1)(*lanes)
-        # Tasks read different rows, and a CPU is quicker to take them in turn.
-        return lax.platform_dependent(
-            *lanes, cpu=lambda *lanes: lax.map(lambda t: one(*t), lanes), default=jax.vmap(one)
-        )
+        return stacking.over_tasks(one, len(lanes[0].key))(*lanes)
 
-    return devices.over_tasks(on_device, job, (order, span), (tasks, runs))
+    return devices.over_tasks(on_device, job, (shared, span), (tasks, runs))
 
 
 @functools.partial(jax.jit, static_argnames="single")
 def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Solution:
     """The solution with leading axes (solvers, keys), or with none if `single`."""
 
-    def solution(group: Group, runs: Run) -> Solution:
+    def solution(group: Group, lanes: Run) -> Solution:
+        runs = group.collect(lanes)
         epochs, objective = runs.history.epoch, runs.history.objective
         first, last = objective[..., 0], objective[..., -1]
         blown_up = last - first > _BLOW_UP * jnp.maximum(1, jnp.abs(first))
-        passes = epochs * (3 if group.tasks.solver.variance_reduction else 1)
-        history = History(epochs, passes, objective, runs.history.record)
+        cost = jnp.asarray(group.passes)[:, None, None]
+        passes = epochs * (cost.astype(jnp.int32) if cost.dtype.kind in "iu" else cost)
         status = jnp.where(blown_up, jnp.int32(Status.DIVERGED), runs.status)
-        return group.collect(Solution(runs.recorded, status, history))
+        return Solution(
+            runs.recorded, status, History(epochs, passes, objective, runs.history.record)
+        )
 
     parts = list(map(solution, groups, runs))
     if single:
@@ -142,81 +149,107 @@ def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Soluti
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[place], *parts)
 
 
+def _mover(job: Job, shared: Method, task: Tasks, width: int, fuse: bool) -> Callable:
+    """The function that takes the states of a task's runs through the epoch after `finished`."""
+    f = job.f.for_stacked_runs() if width > 1 else job.f
+
+    def epoch(finished: Array, own: Method, steps: Any, state: Any) -> Any:
+        function = fusing.fused(Method.epoch) if fuse else Method.epoch
+        return function(eqx.combine(own, shared), f, state, _step(steps, finished))
+
+    if width == 1:
+        return lambda finished, runs: stacking.over_lanes(functools.partial(epoch, finished), 1)(
+            task.method, task.steps, runs.state
+        )
+
+    def some_epochs(own: Method, steps: Any) -> Any:
+        state = eqx.combine(own, shared).init(f, job.x0, task.key, _step(steps, 0))
+        return lax.fori_loop(0, 2, lambda _, state: epoch(jnp.int32(0), own, steps, state), state)
+
+    varying = stacking.varying(some_epochs, task.method, task.steps)
+
+    def move(finished: Array, runs: Run) -> Any:
+        # What the lanes share is taken from one that still runs: the others may have fallen behind.
+        leader, (leaves, structure) = jnp.argmin(runs.status), jax.tree.flatten(runs.state)
+        leaves = [leaf if own else leaf[leader] for leaf, own in zip(leaves, varying, strict=True)]
+        return jax.vmap(
+            lambda own, steps, leaves: epoch(finished, own, steps, structure.unflatten(leaves)),
+            (0, 0, [0 if own else None for own in varying]),
+        )(task.method, task.steps, leaves)
+
+    return move
+
+
 def _epoch_of_task(
-    job: Job, order: orders.Order, fuse: bool, task: Tasks, finished: Array, runs: Run
+    job: Job, shared: Method, task: Tasks, move: Callable, finished: Array, runs: Run
 ) -> Run:
     finished = jnp.asarray(finished, jnp.int32)
     width, epoch = len(runs.status), finished + 1
 
-    def move(runs: Run) -> Run:
-        rows = epoch_rows(order, task.solver.batch_size, task.key, finished, job.f.size)
+    def judge(own: Method, steps: Any, run: Run, state: Any) -> Run:
+        return _judge(job, eqx.combine(own, shared), _step(steps, finished), epoch, run, state)
 
-        def one(solver: Solver, step: Array, run: Run) -> Run:
-            state = dataclasses.replace(run.state, epoch=finished)
-            state, _ = solver._epoch(job.f, state, step, rows, fuse=fuse, stacked=width > 1)
-            return _judge(job, solver, step, run, state)
-
-        return _vmap(one, width)(task.solver, jnp.asarray(task.steps)[:, finished], runs)
+    def go_on(runs: Run) -> Run:
+        return stacking.over_lanes(judge, width)(
+            task.method, task.steps, runs, move(finished, runs)
+        )
 
     def record(runs: Run) -> Run:
-        return _vmap(functools.partial(_record, job), width)(task.solver, runs)
+        one = lambda own, run: _record(job, eqx.combine(own, shared), run)  # noqa: E731
+        return stacking.over_lanes(one, width)(task.method, runs)
 
     history, runs = runs.history, dataclasses.replace(runs, history=None)
-    running = trees.any_run(task.needed & (runs.status == Status.FINISHED))
-    runs = lax.cond(running, move, lambda r: r, runs)
+    running = stacking.any_run(task.needed & (runs.status == Status.FINISHED))
+    runs = lax.cond(running, go_on, lambda r: r, runs)
+    if not job.record_every:
+        return runs
     due = (epoch % job.record_every == 0) | (epoch == job.epochs)
-    moved = trees.any_run(runs.finite.epoch != runs.entry.epoch)
+    moved = stacking.any_run(runs.finite.epoch != runs.entry.epoch)
     runs = lax.cond(due & moved, record, lambda r: r, runs)
     history = jax.tree.map(lambda h, e: h.at[:, job.slot(epoch)].set(e), history, runs.entry)
     return dataclasses.replace(runs, history=history)
 
 
-def _judge(job: Job, solver: Solver, step: Array, run: Run, state: State) -> Run:
+def _step(steps: Any, finished: Any) -> Float[Array, ""]:
+    if callable(steps):
+        return jnp.asarray(steps(finished), float)
+    return steps[finished] if len(steps) else jnp.zeros((), steps.dtype)
+
+
+def _judge(job: Job, method: Method, step: Array, epoch: Array, run: Run, state: Any) -> Run:
     """The run once it has taken in the state that an epoch reached."""
-    running = run.status == Status.FINISHED
-    finite = trees.all_finite((state.params, state.dual))
+    running, finite = run.status == Status.FINISHED, method.is_finite(state)
     status = jnp.where(finite, Status.FINISHED, Status.DIVERGED)
     if job.tol is not None:
-        dual, params, x0 = lax.stop_gradient((state.dual, state.params, job.x0))
-        whole_step = step * (job.f.size / min(solver.batch_size, job.f.size))
-        grad = job.f.grad(params)
-        met = stationarity.is_met(solver.kernel, x0, dual, grad, whole_step, solver.l1, job.tol)
-        status = jnp.where(finite & (step > 0) & met, Status.CONVERGED, status)
+        met = method.is_stationary(job.f, job.x0, state, step, job.tol)
+        status = jnp.where(finite & met, Status.CONVERGED, status)
     return dataclasses.replace(
         run,
-        state=dataclasses.replace(state, epoch=None),
+        state=state,
         status=jnp.where(running, status, run.status).astype(jnp.int32),
-        finite=trees.select(running & finite, Point(state.params, state.epoch), run.finite),
+        finite=trees.select(running & finite, Point(state.params, epoch), run.finite),
     )
 
 
-def _record(job: Job, solver: Solver, run: Run) -> Run:
-    entry = _entry(job, solver, run.finite, job.f.value(run.finite.params))
+def _record(job: Job, method: Method, run: Run) -> Run:
+    entry = _entry(job, method, run.finite)
     good = jnp.isfinite(entry.objective)
     params, entry = trees.select(good, (run.finite.params, entry), (run.recorded, run.entry))
     status = jnp.where(good, run.status, jnp.int32(Status.DIVERGED))
     return Run(run.state, status, Point(params, entry.epoch), params, entry, run.history)
 
 
-def _entry(job: Job, solver: Solver, point: Point, value: Array) -> Entry:
-    if solver.l1 is not None:
-        norm = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(point.params))
-        value = value + jnp.asarray(solver.l1 * norm, value.dtype)  # pyright: ignore[reportOperatorIssue]
+def _entry(job: Job, method: Method, point: Point) -> HistoryEntry:
     record = None if job.record is None else job.record(point.params)
-    return Entry(point.epoch, value, jax.tree.map(_strongly_typed, record))
+    record = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), record)
+    return HistoryEntry(point.epoch, method.objective(job.f, point.params), record)
 
 
-def _strongly_typed(leaf: ArrayLike) -> Array:
-    return jnp.asarray(leaf, jnp.result_type(leaf))
-
-
-def _vmap(function: Callable, size: int) -> Callable:
-    """`jax.vmap`, except that a lone run keeps its matrix-vector products."""
-    if size > 1:
-        return jax.vmap(function)
-
-    def lone(*arguments: PyTree) -> PyTree:
-        result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
-        return jax.tree.map(lambda leaf: leaf[None], result)
-
-    return lone
+def _require_memory(states: Any, device_count: int) -> None:
+    # An epoch holds the states that it was given beside those that it returns.
+    if lack := memory.device_shortage(2 * trees.byte_size(states), device_count):
+        path, leaf = max(jax.tree.leaves_with_path(states), key=lambda p: trees.byte_size(p[1]))
+        raise ValueError(
+            f"The state of {leaf.shape[0] * leaf.shape[1]} runs, of which the largest part is "
+            f"state{jax.tree_util.keystr(path)}, {lack}. Run fewer solvers or keys at a time."
+        )

@@ -1,1 +1,1 @@
-"""Configs, result folders, tables and figures: what the `rrmd` command is made of."""
+"""Result folders, tables and figures. This is the only code that plots."""

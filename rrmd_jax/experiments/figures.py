@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rrmd_jax import atomic, io
+from rrmd_jax import io
+from rrmd_jax._util import atomic
 from rrmd_jax.experiments.results import Results
 
 FILES = ("convergence.png", "convergence.pdf", "recovered.png", "recovered.pdf")

@@ -5,14 +5,15 @@ import json
 import platform
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from rrmd_jax import atomic
-from rrmd_jax.experiments import config, figures, tables
+from rrmd_jax._util import atomic
+from rrmd_jax.experiments import figures, tables
 from rrmd_jax.experiments.results import Results, Trials
 
 FORMAT, VERSION = "rrmd_jax results", 1
@@ -26,22 +27,29 @@ def checkpoints(folder: Path) -> tuple[Path, Path]:
     return folder / _CHECKPOINTS[0], folder / _CHECKPOINTS[1]
 
 
-def claim(folder: Path, source: config.Source, checksum: str | None) -> bool:
-    """Make the folder ready for this config, and say whether it holds its results already."""
+def claim(
+    folder: Path,
+    name: str,
+    config: dict,
+    checksum: str | None,
+    changes: Callable[[dict], list[str]],
+) -> bool:
+    """Make the folder ready for this config, and say whether it holds its results already.
+
+    `changes` gives the keys in which a stored config differs from it.
+    """
     if (folder / MANIFEST).exists():
         manifest = read_manifest(folder)
-        old = config.parse(manifest["config"], folder / MANIFEST)
-        changed = [key for key, value in source.config if value != getattr(old, key)]
-        changed = [key for key in changed if key != "description"]
+        changed = changes(manifest["config"])
         changed += ["data"] * (manifest["data_checksum"] != checksum)
         if not changed:
             return manifest["finished"]
-        if any((folder / name).exists() for name in _OUTPUTS):
+        if any((folder / file).exists() for file in _OUTPUTS):
             raise ValueError(
                 f"{folder} holds the results of a config with different {', '.join(changed)}, "
                 "and has been left untouched. Delete it, or choose another folder with --out."
             )
-    elif taken := [name for name in _OUTPUTS if (folder / name).exists()]:
+    elif taken := [file for file in _OUTPUTS if (folder / file).exists()]:
         raise ValueError(
             f"{folder} already has a {taken[0]} that no manifest accounts for, and has been left "
             "untouched. Choose another folder with --out."
@@ -50,11 +58,11 @@ def claim(folder: Path, source: config.Source, checksum: str | None) -> bool:
     manifest = {
         "format": FORMAT,
         "version": VERSION,
-        "name": source.name,
+        "name": name,
         "finished": False,
-        "config": source.config.model_dump(),
+        "config": config,
         "data_checksum": checksum,
-        "seeds": source.config.seeds,
+        "seeds": config["seeds"],
     }
     _write_manifest(folder, manifest)
     return False

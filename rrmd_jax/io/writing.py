@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rrmd_jax.atomic import replacing
+from rrmd_jax._util.atomic import replacing
 from rrmd_jax.io.messages import InputError, printable
 
 # Also after a semicolon, where the spreadsheets of many countries start a new cell.

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from rrmd_jax import checks
+from rrmd_jax._util import checks
 from rrmd_jax.kernels import parameters, vectors
-from rrmd_jax.kernels.base import Kernel, Layout, as_kernel
+from rrmd_jax.kernels.geometry import Geometry, Layout, as_geometry, entrywise, point_map
 
 
-class Affine(Kernel):
+class Affine(Geometry):
     """A kernel in other coordinates, for a change of units, a shifted domain or a preconditioner.
 
     φ(x) = h(Ax + b), with κ_δ(φ) = max_j cond(A_j)²·κ_{δ/σ_min(A_j)}(h) over h's blocks. A matrix
@@ -35,7 +35,7 @@ class Affine(Kernel):
         True False
     """
 
-    kernel: Kernel = eqx.field(converter=as_kernel)
+    kernel: Geometry = eqx.field(converter=as_geometry)
     diagonal: Any = eqx.field(default=None, converter=parameters.as_parameter)
     offset: Any = eqx.field(default=None, converter=parameters.as_parameter)
     matrix: Any = eqx.field(default=None, kw_only=True, converter=parameters.as_matrices)
@@ -90,93 +90,97 @@ class Affine(Kernel):
 
     @property
     def _keeps_blocks(self) -> bool:
-        return self.matrix is None or self.kernel._blocks in ("whole", (-1,))
+        return self.matrix is None or self.kernel.block_axes in ("whole", (-1,))
 
     @property
-    def _blocks(self) -> Layout:
+    def block_axes(self) -> Layout:
         if self._keeps_blocks:
-            return self.kernel._blocks
-        return (-1,) if self.kernel._blocks == () else "whole"
+            return self.kernel.block_axes
+        return (-1,) if self.kernel.block_axes == () else "whole"
 
     @property
-    def _boxlike(self) -> bool:
-        return self.matrix is None and self.kernel._boxlike
+    def boxlike(self) -> bool:
+        return self.matrix is None and self.kernel.boxlike
 
     @property
-    def _radial(self) -> bool:
+    def radial(self) -> bool:
         plain = self.matrix is None and self.offset is None
-        return plain and self.kernel._radial and _is_number(self.diagonal)
+        return plain and self.kernel.radial and _is_number(self.diagonal)
 
     @property
-    def _uniform(self) -> bool:
-        return self._radial and self.kernel._uniform
+    def uniform(self) -> bool:
+        return self.radial and self.kernel.uniform
 
-    def _gain(self, norm: Array) -> Array:
+    def gain(self, norm: Array) -> Array:
         size = jnp.abs(self._diagonals(norm))
-        return size * size * self.kernel._gain(size * norm)
+        return size * size * self.kernel.gain(size * norm)
 
     def _merge(self, blocks: PyTree) -> PyTree:
         """The inner kernel's sums per block as ours."""
         if self._keeps_blocks:
             return blocks
-        return vectors.block_sums(blocks, None if self._blocks == "whole" else -1)
+        return vectors.block_sums(blocks, None if self.block_axes == "whole" else -1)
 
-    def _sum_blocks(self, tree: PyTree) -> PyTree:
-        return self._merge(self.kernel._sum_blocks(tree))
+    def sum_blocks(self, tree: PyTree) -> PyTree:
+        return self._merge(self.kernel.sum_blocks(tree))
 
     # Values.
 
-    def _value(self, x: PyTree) -> PyTree:
-        return self.kernel._value(self._forward(x))
+    @point_map
+    def value(self, x: PyTree) -> Array:
+        return self.kernel.value(self._forward(x))
 
-    def _mirror(self, x: PyTree) -> PyTree:
-        return self._push(self.kernel._mirror(self._forward(x)))
+    @point_map
+    def mirror(self, x: PyTree) -> PyTree:
+        return self._push(self.kernel.mirror(self._forward(x)))
 
-    def _inverse(self, p: PyTree) -> PyTree:
-        y = self.kernel._inverse(self._pull(p))
+    @point_map
+    def inverse(self, p: PyTree) -> PyTree:
+        y = self.kernel.inverse(self._pull(p))
         if self.matrix is None:
-            return self._interior(self._backward(y))
+            return self.interior(self._backward(y))
         reach = jax.tree.map(_round_trip, self._matrices(y), self._shift(y, jnp.subtract))
-        return self._backward(jax.tree.map(_keep_off, y, *self.kernel._box(y), reach))
+        return self._backward(jax.tree.map(_keep_off, y, *self.kernel.box(y), reach))
 
-    def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         inner = self._forward(x), self._forward(y), self._linear(difference)
-        return self._merge(self.kernel._divergence(*inner))
+        return self._merge(self.kernel.block_divergence(*inner))
 
-    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         inner = self._forward(x), self._forward(y), self._linear(difference)
-        return self._push(self.kernel._mirror_difference(*inner))
+        return self._push(self.kernel.mirror_difference(*inner))
 
-    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
-        return self._merge(self.kernel._gap(self._pull(p), self._pull(direction), step))
+    def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+        return self._merge(self.kernel.gap(self._pull(p), self._pull(direction), step))
 
-    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
+    def advance(self, p: PyTree, update: PyTree) -> PyTree:
         # The round trip costs time and a rounding, so it is made only to re-centre.
-        if not self.kernel._restricted:
-            return super()._advance(p, update)
-        return self._push(self.kernel._advance(self._pull(p), self._pull(update)))
+        if not self.kernel.restricted:
+            return super().advance(p, update)
+        return self._push(self.kernel.advance(self._pull(p), self._pull(update)))
 
-    def _kink(self, p: PyTree) -> PyTree:
+    def kink(self, p: PyTree) -> PyTree:
         if self.matrix is not None or self.offset is not None:
-            return super()._kink(p)
-        return jax.tree.map(jnp.multiply, self.kernel._kink(p), self._diagonals(p))
+            return super().kink(p)
+        return jax.tree.map(jnp.multiply, self.kernel.kink(p), self._diagonals(p))
 
-    def _dual_of(self, x: PyTree) -> PyTree:
-        if self._blocks != ():
-            return super()._dual_of(x)
-        return self._push(self.kernel._dual_of(self._forward(x)))
+    def dual_of(self, x: PyTree) -> PyTree:
+        if self.block_axes != ():
+            return super().dual_of(x)
+        return self._push(self.kernel.dual_of(self._forward(x)))
 
     # Curvature.
 
-    def _condition_bound(self, delta: Array) -> Array:
-        if not (self._keeps_blocks or self.kernel._uniform):
-            return super()._condition_bound(delta)
+    @entrywise
+    def condition_bound(self, delta: Array) -> Array:
+        if not (self._keeps_blocks or self.kernel.uniform):
+            return super().condition_bound(delta)
         if self.matrix is None:
             leaves = jax.tree.leaves(1.0 if self.diagonal is None else self.diagonal)
-            sizes, axes = [jnp.abs(vectors.cast(d, delta)) for d in leaves], self._blocks
+            sizes, axes = [jnp.abs(vectors.cast(d, delta)) for d in leaves], self.block_axes
         else:
             matrices = [vectors.cast(matrix, delta) for matrix in jax.tree.leaves(self.matrix)]
-            sizes, axes = [jnp.linalg.svdvals(matrix) for matrix in matrices], self._blocks
+            sizes, axes = [jnp.linalg.svdvals(matrix) for matrix in matrices], self.block_axes
         # Without x, only axes counted from the end can be found in A. Merged blocks bound more.
         listed = isinstance(self.diagonal, list | tuple) and axes != ()
         if listed or not isinstance(axes, tuple) or any(axis >= 0 for axis in axes):
@@ -185,23 +189,23 @@ class Affine(Kernel):
         def worst(size: Array) -> Array:
             along = [axis for axis in axes if axis >= -size.ndim]
             least, greatest = jnp.min(size, along), jnp.max(size, along)
-            inner = jnp.vectorize(self.kernel._condition_bound)(delta / least)
+            inner = jnp.vectorize(self.kernel.condition_bound)(delta / least)
             return jnp.max((greatest / least) ** 2 * inner)
 
         return functools.reduce(jnp.maximum, map(worst, sizes))
 
-    def _curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
-        if not (self._keeps_blocks or self.kernel._uniform):
-            return super()._curvatures(p, radius)
+    def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        if not (self._keeps_blocks or self.kernel.uniform):
+            return super().curvatures(p, radius)
         if self.matrix is None:
             sizes = jax.tree.map(jnp.abs, self._diagonals(p))
         else:
             singular = jax.tree.map(jnp.linalg.svdvals, self._matrices(p))
             sizes = parameters.spread(singular, p, "matrix")
-        blocks = self._sum_blocks(sizes)
+        blocks = self.sum_blocks(sizes)
         least, greatest = (vectors.block_extremes(blocks, sizes, f) for f in (jnp.min, jnp.max))
         reach = vectors.map_blocks(jnp.divide, radius, least)
-        inner = self.kernel._curvatures(self._pull(p), reach)
+        inner = self.kernel.curvatures(self._pull(p), reach)
         if not self._keeps_blocks:
             inner = [vectors.block_extremes(blocks, side, jnp.max) for side in inner]
         low = jax.tree.map(lambda size, bound: size * size * bound, least, inner[0])
@@ -209,14 +213,14 @@ class Affine(Kernel):
 
     # The domain.
 
-    def _domain(self) -> str:
+    def domain(self) -> str:
         image = "diagonal * x" if self.matrix is None else "matrix @ x"
-        return f"in {image}{'' if self.offset is None else ' + offset'}, {self.kernel._domain()}"
+        return f"in {image}{'' if self.offset is None else ' + offset'}, {self.kernel.domain()}"
 
-    def _inside(self, x: PyTree) -> PyTree:
-        return self.kernel._inside(self._forward(vectors.widen(x)))
+    def inside(self, x: PyTree) -> PyTree:
+        return self.kernel.inside(self._forward(vectors.widen(x)))
 
-    def _interior(self, x: PyTree) -> PyTree:
+    def interior(self, x: PyTree) -> PyTree:
         if self.matrix is not None:
             return x
 
@@ -228,10 +232,10 @@ class Affine(Kernel):
             margins = (share * jnp.abs(edge) + float(info.tiny) for edge in (low, high))
             return _keep_off(leaf, low, high, *margins)
 
-        return jax.tree.map(clip, x, *map(self._backward, self.kernel._box(vectors.widen(x))))
+        return jax.tree.map(clip, x, *map(self._backward, self.kernel.box(vectors.widen(x))))
 
-    def _check_layout(self, x: PyTree, name: str) -> None:
-        self.kernel._check_layout(x, name)
+    def check_layout(self, x: PyTree, name: str) -> None:
+        self.kernel.check_layout(x, name)
         if self.matrix is None:
             return
         for (path, leaf), matrix in zip(

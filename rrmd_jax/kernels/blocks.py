@@ -10,16 +10,18 @@ import jax.numpy as jnp
 from jax.tree_util import KeyPath, keystr
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from rrmd_jax.kernels import vectors
 from rrmd_jax.kernels.base import Kernel
+from rrmd_jax.kernels.geometry import Geometry, as_geometry, entrywise, point_map
 
 
 class _Part(NamedTuple):
     path: KeyPath
-    kernel: Kernel | None  # None where the part holds no array
+    kernel: Geometry | None  # None where the part holds no array
     tree: PyTree
 
 
-class Blocks(Kernel):
+class Blocks(Geometry):
     """A sum of kernels, each over its own part of x.
 
     h(x) = Σ_j h_j(x_j), the paper's multi-block kernel. Its κ_δ is the greatest of its parts'.
@@ -41,8 +43,8 @@ class Blocks(Kernel):
     """
 
     paths: tuple[tuple[str, ...], ...] = eqx.field(static=True)
-    kernels: tuple[Kernel, ...]
-    default: Kernel | None
+    kernels: tuple[Geometry, ...]
+    default: Geometry | None
 
     def __init__(self, kernels: PyTree[Kernel], *, default: Kernel | None = None) -> None:
         leaves = jax.tree.leaves_with_path(kernels, is_leaf=lambda node: isinstance(node, Kernel))
@@ -56,90 +58,96 @@ class Blocks(Kernel):
         if not isinstance(default, Kernel | None):
             raise TypeError(f"default must be a kernel, such as Euclidean(); got {default!r}.")
         self.paths = tuple(_names(path) for path, _ in leaves)
-        self.kernels = tuple(leaf for _, leaf in leaves)
-        self.default = default
+        self.kernels = tuple(as_geometry(leaf) for _, leaf in leaves)
+        self.default = None if default is None else as_geometry(default)
 
-    def _value(self, x: PyTree) -> PyTree:
-        return self._map(lambda h: h._value, x)
+    @point_map
+    def value(self, x: PyTree) -> Array:
+        return vectors.total(self.map_parts(lambda h: h.value, x))
 
-    def _mirror(self, x: PyTree) -> PyTree:
-        return self._map(lambda h: h._mirror, x)
+    @point_map
+    def mirror(self, x: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.mirror, x)
 
-    def _inverse(self, p: PyTree) -> PyTree:
-        return self._map(lambda h: h._inverse, p)
+    @point_map
+    def inverse(self, p: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.inverse, p)
 
-    def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self._map(lambda h: h._divergence, x, y, difference)
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.block_divergence, x, y, difference)
 
-    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self._map(lambda h: h._mirror_difference, x, y, difference)
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.mirror_difference, x, y, difference)
 
-    def _sum_blocks(self, tree: PyTree) -> PyTree:
-        return self._map(lambda h: h._sum_blocks, tree)
+    def sum_blocks(self, tree: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.sum_blocks, tree)
 
-    def _inside(self, x: PyTree) -> PyTree:
-        return self._map(lambda h: h._inside, x)
+    def inside(self, x: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.inside, x)
 
-    def _interior(self, x: PyTree) -> PyTree:
-        return self._map(lambda h: h._interior, x)
+    def interior(self, x: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.interior, x)
 
-    def _cast(self, x: PyTree, like: PyTree) -> PyTree:
-        return self._map(lambda h: h._cast, x, like)
+    def cast(self, x: PyTree, like: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.cast, x, like)
 
-    def _spread(self, flags: PyTree) -> PyTree:
-        return self._map(lambda h: h._spread, flags)
+    def spread(self, flags: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.spread, flags)
 
-    def _kink(self, p: PyTree) -> PyTree:
-        return self._map(lambda h: h._kink, p)
+    def kink(self, p: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.kink, p)
 
-    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
-        return self._map(lambda h: h._advance, p, update)
+    def advance(self, p: PyTree, update: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.advance, p, update)
 
-    def _shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
-        return self._map(lambda h: lambda q: h._shrink(q, threshold), p)
+    def shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
+        return self.map_parts(lambda h: lambda q: h.shrink(q, threshold), p)
 
-    def _direction(self, p: PyTree, grad: PyTree, step: Array, l1: ArrayLike | None) -> PyTree:
-        return self._map(lambda h: lambda q, g: h._direction(q, g, step, l1), p, grad)
+    def direction(self, p: PyTree, grad: PyTree, step: Array, l1: ArrayLike | None) -> PyTree:
+        return self.map_parts(lambda h: lambda q, g: h.direction(q, g, step, l1), p, grad)
 
-    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
-        return self._map(lambda h: lambda q, v: h._gap(q, v, step), p, direction)
+    def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+        return self.map_parts(lambda h: lambda q, v: h.gap(q, v, step), p, direction)
 
-    def _curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
-        radii = jax.tree.broadcast(radius, jax.eval_shape(self._sum_blocks, p))
+    def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        radii = jax.tree.broadcast(radius, jax.eval_shape(self.sum_blocks, p))
         parts, structure = self._split(p)
         pairs = [
-            (q, q) if h is None else h._curvatures(q, reach)
+            (q, q) if h is None else h.curvatures(q, reach)
             for (_, h, q), reach in zip(parts, structure.flatten_up_to(radii), strict=True)
         ]
         least, greatest = zip(*pairs, strict=True)
         return structure.unflatten(least), structure.unflatten(greatest)
 
-    def _condition_bound(self, delta: Float[Array, ""]) -> Float[Array, ""]:
-        return functools.reduce(jnp.maximum, [h._condition_bound(delta) for h in self._members()])
+    @entrywise
+    def condition_bound(self, delta: Float[Array, ""]) -> Float[Array, ""]:
+        return functools.reduce(jnp.maximum, [h.condition_bound(delta) for h in self._members()])
 
     @property
-    def _boxlike(self) -> bool:
-        return all(h._boxlike for h in self._members())
+    def boxlike(self) -> bool:
+        return all(h.boxlike for h in self._members())
 
-    def _domain(self) -> str:
+    def domain(self) -> str:
         named = zip(self.paths, self.kernels, strict=True)
-        rules = [f"in {_spell([path])}, {h._domain()}" for path, h in named]
-        return "; ".join(rules + ([f"elsewhere, {self.default._domain()}"] if self.default else []))
+        rules = [f"in {_spell([path])}, {h.domain()}" for path, h in named]
+        return "; ".join(rules + ([f"elsewhere, {self.default.domain()}"] if self.default else []))
 
-    def _check_layout(self, x: PyTree, name: str) -> None:
+    def check_layout(self, x: PyTree, name: str) -> None:
         for path, h, part in self._split(x, name)[0]:
             if h is not None:
-                h._check_layout(part, name + keystr(path))
+                h.check_layout(part, name + keystr(path))
 
-    def _check(self, x: PyTree, name: str) -> None:
+    def check(self, x: PyTree, name: str) -> None:
         for path, h, part in self._split(x, name)[0]:
             if h is not None:
-                h._check(part, name + keystr(path))
+                h.check(part, name + keystr(path))
 
-    def _members(self) -> tuple[Kernel, ...]:
+    def _members(self) -> tuple[Geometry, ...]:
         return self.kernels if self.default is None else (*self.kernels, self.default)
 
-    def _map(self, method: Callable[[Kernel], Callable], x: PyTree, *others: PyTree) -> PyTree:
+    def map_parts(
+        self, method: Callable[[Geometry], Callable], x: PyTree, *others: PyTree
+    ) -> PyTree:
         """x, with each part replaced by `method(its kernel)(part, *the others' parts)`."""
         parts, structure = self._split(x)
         rest = map(structure.flatten_up_to, others)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from rrmd_jax.kernels import parameters, special, vectors
+from rrmd_jax.kernels.geometry import entrywise
 from rrmd_jax.kernels.shannon import Positive
 
 
@@ -33,33 +34,34 @@ class Burg(Positive):
     def __check_init__(self) -> None:
         parameters.require(self.sigma, lambda sigma: sigma >= 0, "sigma", "finite and at least 0")
 
-    def _leaf_value(self, x: Array) -> Array:
+    def leaf_value(self, x: Array) -> Array:
         return self.sigma * x * x / 2 - jnp.log(x)
 
-    def _leaf_mirror(self, x: Array) -> Array:
+    def leaf_mirror(self, x: Array) -> Array:
         return jnp.where(x < 0, jnp.nan, self.sigma * x - 1 / jnp.abs(x))
 
-    def _leaf_inverse(self, p: Array) -> Array:
+    def leaf_inverse(self, p: Array) -> Array:
         return positive_root(p, self.sigma)
 
-    def _leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:
+    def leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:
         barrier = special.log_remainder(x, y, difference / y, 1.0)
         return barrier + self.sigma * difference * difference / 2
 
-    def _leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array:
+    def leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array:
         return self.sigma * difference + difference / jnp.maximum(x, y) * (1 / jnp.minimum(x, y))
 
-    def _leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
-        x, y = (special.positive(self._leaf_inverse(q)) for q in (p, p + step * direction))
+    def leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
+        x, y = (special.positive(self.leaf_inverse(q)) for q in (p, p + step * direction))
         # The dual displacement is exactly (y − x)(σ + 1/xy), which gives (x/y − 1)/step.
         relative = -direction / (self.sigma * y + 1 / x)
         slope = relative * y
         return special.log_remainder(x, y, relative, step) + self.sigma * slope * slope / 2
 
-    def _leaf_curvature(self, p: Array) -> Array:
-        return self.sigma + (1 / self._leaf_inverse(p)) ** 2
+    def leaf_curvature(self, p: Array) -> Array:
+        return self.sigma + (1 / self.leaf_inverse(p)) ** 2
 
-    def _condition_bound(self, delta: Array) -> Array:
+    @entrywise
+    def condition_bound(self, delta: Array) -> Array:
         # For σ = 1, h″ = 1 + y² with y = 1/x. Along the dual, y has slope at most 1, and
         # log h″ has slope 2y³/(1 + y²)² ≤ 3√3/8 < 2/3. Each fact gives one of the two bounds.
         least = jnp.min(jnp.array([jnp.min(leaf) for leaf in jax.tree.leaves(self.sigma)]))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from rrmd_jax.kernels import special
+from rrmd_jax.kernels.geometry import entrywise
 from rrmd_jax.kernels.separable import Separable
 
 
@@ -21,32 +22,33 @@ class Cosh(Separable):
         14.509 2.000
     """
 
-    def _leaf_value(self, x: Array) -> Array:
+    def leaf_value(self, x: Array) -> Array:
         return jnp.cosh(x)
 
-    def _leaf_mirror(self, x: Array) -> Array:
+    def leaf_mirror(self, x: Array) -> Array:
         return jnp.sinh(x)
 
-    def _leaf_inverse(self, p: Array) -> Array:
+    def leaf_inverse(self, p: Array) -> Array:
         return _arcsinh(p)
 
-    def _leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:
+    def leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:
         return _remainder(y, difference, 1.0)
 
-    def _leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array:
+    def leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array:
         return 2 * jnp.sinh(difference / 2) * jnp.cosh((x + y) / 2)
 
-    def _leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
+    def leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
         x, y = _arcsinh(p), _arcsinh(p + step * direction)
         # The dual displacement is exactly 2 cosh((x + y)/2) sinh((y − x)/2).
         slope = direction / jnp.cosh((x + y) / 2)
         z = jnp.maximum(jnp.abs(step * slope) / 2, jnp.finfo(p.dtype).eps)
         return _remainder(y, -slope * (_arcsinh(z) / z), step)
 
-    def _leaf_curvature(self, p: Array) -> Array:
+    def leaf_curvature(self, p: Array) -> Array:
         return jnp.hypot(1, p)
 
-    def _condition_bound(self, delta: Array) -> Array:
+    @entrywise
+    def condition_bound(self, delta: Array) -> Array:
         return special.stretch(delta)
 
 

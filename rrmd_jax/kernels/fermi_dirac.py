@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from rrmd_jax.kernels import parameters, special
+from rrmd_jax.kernels.geometry import entrywise
 from rrmd_jax.kernels.separable import Separable
 
 
@@ -36,26 +37,26 @@ class FermiDirac(Separable):
             )
         parameters.require_order(self.lower, self.upper)
 
-    def _domain(self) -> str:
+    def domain(self) -> str:
         return f"every entry must lie strictly between {self.lower} and {self.upper}"
 
-    def _leaf_inside(self, x: Array) -> Array:
+    def leaf_inside(self, x: Array) -> Array:
         return special.is_positive(x - self.lower) & special.is_positive(self.upper - x)
 
-    def _leaf_interior(self, x: Array) -> Array:
+    def leaf_interior(self, x: Array) -> Array:
         return special.between(x, self.lower, self.upper)
 
-    def _leaf_value(self, x: Array) -> Array:
+    def leaf_value(self, x: Array) -> Array:
         return special.entropy(x - self.lower) + special.entropy(self.upper - x)
 
-    def _leaf_mirror(self, x: Array) -> Array:
+    def leaf_mirror(self, x: Array) -> Array:
         below, above = x - self.lower, self.upper - x
         # Far from the origin the centre is rounded, and near it the two distances are.
         centred = jnp.abs(x) < jnp.minimum(below, above)
         difference = jnp.where(centred, 2 * x - (self.lower + self.upper), below - above)
         return special.log_ratio(below, above, difference)
 
-    def _leaf_inverse(self, p: Array) -> Array:
+    def leaf_inverse(self, p: Array) -> Array:
         # Measure from the nearest of the two faces and the centre, any of which may be 0.
         width, odds = self.upper - self.lower, jnp.exp(-jnp.abs(p))
         tail = width * odds / (1 + odds)
@@ -63,21 +64,22 @@ class FermiDirac(Separable):
         inner = (self.lower + self.upper) / 2 + width / 2 * jnp.tanh(p / 2)
         return jnp.where(jnp.abs(p) < 1, inner, outer)
 
-    def _leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:
+    def leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:
         below = special.relative_entropy(x - self.lower, y - self.lower, difference)
         return below + special.relative_entropy(self.upper - x, self.upper - y, -difference)
 
-    def _leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array:
+    def leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array:
         below = special.log_ratio(x - self.lower, y - self.lower, difference)
         return below - special.log_ratio(self.upper - x, self.upper - y, -difference)
 
-    def _leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
+    def leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
         # A coordinate is a simplex with two vertices.
         p, direction = (jnp.stack([a, jnp.zeros_like(a)]) for a in (p, direction))
         return (self.upper - self.lower) * special.softmax_remainder(p, direction, step, 0)[0]
 
-    def _leaf_curvature(self, p: Array) -> Array:
+    def leaf_curvature(self, p: Array) -> Array:
         return (2 + 2 * jnp.cosh(p)) / (self.upper - self.lower)
 
-    def _condition_bound(self, delta: Array) -> Array:
+    @entrywise
+    def condition_bound(self, delta: Array) -> Array:
         return jnp.exp(delta)

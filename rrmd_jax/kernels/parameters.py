@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from rrmd_jax import checks
+from rrmd_jax._util import checks
 from rrmd_jax.kernels.vectors import cast
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from rrmd_jax import checks
+from rrmd_jax._util import checks
 from rrmd_jax.kernels import parameters, special, vectors
-from rrmd_jax.kernels.base import Kernel, Layout, as_axis, check_axis
+from rrmd_jax.kernels.geometry import Geometry, Layout, as_axis, check_axis, entrywise, point_map
 
 _UNIT = 2.0**32
 
 
-class Power(Kernel):
+class Power(Geometry):
     """A kernel for losses that grow like ‖x‖^(r+2), such as phase retrieval's for r = 2.
 
     h(x) = ‖x‖^(r+2)/(r+2) + ½‖x‖² for real or complex x, with κ_δ = (r+1)(1+δ)^r + 1.
@@ -41,45 +41,48 @@ class Power(Kernel):
         if self.axis is not None:
             as_axis(self.axis)
 
-    def _check_leaf(self, leaf: Array, label: str) -> None:
+    def check_leaf(self, leaf: Array, label: str) -> None:
         if self.axis is not None:
             check_axis(self, self.axis, leaf, label)
 
     @property
-    def _blocks(self) -> Layout:
+    def block_axes(self) -> Layout:
         return "whole" if self.axis is None else (self.axis,)
 
     @property
-    def _radial(self) -> bool:
+    def radial(self) -> bool:
         return True
 
-    def _sum_blocks(self, tree: PyTree) -> PyTree:
+    def sum_blocks(self, tree: PyTree) -> PyTree:
         return vectors.block_sums(tree, self.axis)
 
     def _norms(self, x: PyTree) -> PyTree:
         return vectors.block_norms(x, self.axis)
 
     def _dots(self, x: PyTree, y: PyTree) -> PyTree:
-        return self._sum_blocks(jax.tree.map(vectors.dot, x, y))
+        return self.sum_blocks(jax.tree.map(vectors.dot, x, y))
 
     def _growth(self, norm: Array) -> Array:
         """norm^r, with derivative 0 at 0."""
         r = vectors.cast(self.r, norm)
         return jnp.where(norm == 0, r == 0, jnp.where(norm == 0, 1, norm) ** r)
 
-    def _gain(self, norm: Array) -> Array:
+    def gain(self, norm: Array) -> Array:
         return 1 + self._growth(norm)
 
-    def _value(self, x: PyTree) -> PyTree:
+    @point_map
+    def value(self, x: PyTree) -> Array:
         def block(norm: Array, square: Array) -> Array:
             return square * (self._growth(norm) / (vectors.cast(self.r, norm) + 2) + 0.5)
 
-        return jax.tree.map(block, self._norms(x), self._dots(x, x))
+        return vectors.total(jax.tree.map(block, self._norms(x), self._dots(x, x)))
 
-    def _mirror(self, x: PyTree) -> PyTree:
-        return vectors.map_blocks(jnp.multiply, jax.tree.map(self._gain, self._norms(x)), x)
+    @point_map
+    def mirror(self, x: PyTree) -> PyTree:
+        return vectors.map_blocks(jnp.multiply, jax.tree.map(self.gain, self._norms(x)), x)
 
-    def _inverse(self, p: PyTree) -> PyTree:
+    @point_map
+    def inverse(self, p: PyTree) -> PyTree:
         # A norm may overflow, or its contraction underflow, though p and x are both in range.
         norms, reduced = self._norms(p), vectors.block_norms(p, self.axis, divisor=_UNIT)
 
@@ -101,7 +104,7 @@ class Power(Kernel):
         mean = vectors.map_blocks(lambda s, leaf: leaf / s, sums, jax.tree.map(jnp.add, x, y))
         return a, b, self._dots(difference, mean)
 
-    def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         def block(a: Array, b: Array, rise: Array, square: Array) -> Array:
             # The divergence of s ↦ s^k/2k at s = ‖·‖², plus a multiple of ‖x − y‖².
             k = vectors.cast(self.r, a) / 2 + 1
@@ -116,7 +119,7 @@ class Power(Kernel):
         squares = self._dots(difference, difference)
         return jax.tree.map(block, *self._lengths(x, y, difference), squares)
 
-    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         def change(a: Array, b: Array, rise: Array) -> Array:
             r = vectors.cast(self.r, a)
             near, log = _close_log_ratio(a, b, rise, r + 1)
@@ -129,11 +132,12 @@ class Power(Kernel):
         along = vectors.map_blocks(jnp.multiply, jax.tree.map(change, a, b, rise), middle)
         return jax.tree.map(jnp.add, along, vectors.map_blocks(jnp.multiply, means, difference))
 
-    def _condition_bound(self, delta: Array) -> Array:
+    @entrywise
+    def condition_bound(self, delta: Array) -> Array:
         r = vectors.cast(self.r, delta)
         return (r + 1) * (1 + delta) ** r + 1
 
-    def _curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+    def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         def extreme(norm: Array, reach: Array, sign: int) -> Array:
             r = vectors.cast(self.r, norm)
             dual = jnp.maximum(norm + sign * vectors.cast(reach, norm), 0)
@@ -146,7 +150,7 @@ class Power(Kernel):
         least = jax.tree.map(lambda norm, reach: extreme(norm, reach, -1), norms, radii)
         return least, jax.tree.map(lambda norm, reach: extreme(norm, reach, 1), norms, radii)
 
-    def _kink(self, p: PyTree) -> PyTree:
+    def kink(self, p: PyTree) -> PyTree:
         return jax.tree.map(lambda _: 0.0, p)
 
 

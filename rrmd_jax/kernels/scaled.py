@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from rrmd_jax import checks, trees
+from rrmd_jax._util import checks, trees
 from rrmd_jax.kernels import parameters, vectors
-from rrmd_jax.kernels.base import Kernel, Layout, as_kernel
+from rrmd_jax.kernels.geometry import Geometry, Layout, as_geometry, entrywise, point_map
 
 
-class Scaled(Kernel):
+class Scaled(Geometry):
     """A positive multiple of a kernel, which is how a term of a `Sum` gets its weight.
 
     φ(x) = factor·h(x), with κ_δ(φ) = κ_{δ/factor}(h).
@@ -26,30 +26,30 @@ class Scaled(Kernel):
         0.5
     """
 
-    kernel: Kernel = eqx.field(converter=as_kernel)
+    kernel: Geometry = eqx.field(converter=as_geometry)
     factor: Any = eqx.field(converter=parameters.as_parameter)
 
     def __check_init__(self) -> None:
         checks.number("factor", self.factor)
 
     @property
-    def _blocks(self) -> Layout:
-        return self.kernel._blocks
+    def block_axes(self) -> Layout:
+        return self.kernel.block_axes
 
     @property
-    def _boxlike(self) -> bool:
-        return self.kernel._boxlike
+    def boxlike(self) -> bool:
+        return self.kernel.boxlike
 
     @property
-    def _radial(self) -> bool:
-        return self.kernel._radial
+    def radial(self) -> bool:
+        return self.kernel.radial
 
     @property
-    def _uniform(self) -> bool:
-        return self.kernel._uniform
+    def uniform(self) -> bool:
+        return self.kernel.uniform
 
-    def _gain(self, norm: Array) -> Array:
-        return self._push(self.kernel._gain(norm))
+    def gain(self, norm: Array) -> Array:
+        return self._push(self.kernel.gain(norm))
 
     def _pull(self, p: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: leaf / vectors.cast(self.factor, leaf), p)
@@ -57,54 +57,58 @@ class Scaled(Kernel):
     def _push(self, q: PyTree) -> PyTree:
         return trees.scale(self.factor, vectors.as_inexact(q))
 
-    def _value(self, x: PyTree) -> PyTree:
-        return self._push(self.kernel._value(x))
+    @point_map
+    def value(self, x: PyTree) -> Array:
+        return self._push(self.kernel.value(x))
 
-    def _mirror(self, x: PyTree) -> PyTree:
-        return self._push(self.kernel._mirror(x))
+    @point_map
+    def mirror(self, x: PyTree) -> PyTree:
+        return self._push(self.kernel.mirror(x))
 
-    def _inverse(self, p: PyTree) -> PyTree:
-        return self.kernel._inverse(self._pull(p))
+    @point_map
+    def inverse(self, p: PyTree) -> PyTree:
+        return self.kernel.inverse(self._pull(p))
 
-    def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self._push(self.kernel._divergence(x, y, difference))
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self._push(self.kernel.block_divergence(x, y, difference))
 
-    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self._push(self.kernel._mirror_difference(x, y, difference))
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self._push(self.kernel.mirror_difference(x, y, difference))
 
-    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
-        return self._push(self.kernel._gap(self._pull(p), self._pull(direction), step))
+    def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+        return self._push(self.kernel.gap(self._pull(p), self._pull(direction), step))
 
-    def _condition_bound(self, delta: Array) -> Array:
-        return self.kernel._condition_bound(self._pull(delta))
+    @entrywise
+    def condition_bound(self, delta: Array) -> Array:
+        return self.kernel.condition_bound(self._pull(delta))
 
-    def _curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+    def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         radius = self._pull(vectors.as_inexact(radius))
-        return self._push(self.kernel._curvatures(self._pull(p), radius))
+        return self._push(self.kernel.curvatures(self._pull(p), radius))
 
-    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
-        return self.kernel._advance(p, update)
+    def advance(self, p: PyTree, update: PyTree) -> PyTree:
+        return self.kernel.advance(p, update)
 
-    def _kink(self, p: PyTree) -> PyTree:
-        return self._push(self.kernel._kink(p))
+    def kink(self, p: PyTree) -> PyTree:
+        return self._push(self.kernel.kink(p))
 
-    def _dual_of(self, x: PyTree) -> PyTree:
-        return self._push(self.kernel._dual_of(x))
+    def dual_of(self, x: PyTree) -> PyTree:
+        return self._push(self.kernel.dual_of(x))
 
-    def _sum_blocks(self, tree: PyTree) -> PyTree:
-        return self.kernel._sum_blocks(tree)
+    def sum_blocks(self, tree: PyTree) -> PyTree:
+        return self.kernel.sum_blocks(tree)
 
-    def _domain(self) -> str:
-        return self.kernel._domain()
+    def domain(self) -> str:
+        return self.kernel.domain()
 
-    def _inside(self, x: PyTree) -> PyTree:
-        return self.kernel._inside(x)
+    def inside(self, x: PyTree) -> PyTree:
+        return self.kernel.inside(x)
 
-    def _interior(self, x: PyTree) -> PyTree:
-        return self.kernel._interior(x)
+    def interior(self, x: PyTree) -> PyTree:
+        return self.kernel.interior(x)
 
-    def _check_layout(self, x: PyTree, name: str) -> None:
-        self.kernel._check_layout(x, name)
+    def check_layout(self, x: PyTree, name: str) -> None:
+        self.kernel.check_layout(x, name)
 
-    def _check(self, x: PyTree, name: str) -> None:
-        self.kernel._check(x, name)
+    def check(self, x: PyTree, name: str) -> None:
+        self.kernel.check(x, name)

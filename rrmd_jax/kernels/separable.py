@@ -10,41 +10,41 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from rrmd_jax.kernels import parameters, vectors
-from rrmd_jax.kernels.base import Kernel, Layout
+from rrmd_jax.kernels.geometry import Geometry, Layout, point_map
 
 
-class Separable(Kernel):
+class Separable(Geometry):
     """A kernel whose blocks are the coordinates.
 
     A subclass writes its formulas for one array. They see each field broadcast to that array.
     """
 
     @abc.abstractmethod
-    def _leaf_value(self, x: Array) -> Array: ...
+    def leaf_value(self, x: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _leaf_mirror(self, x: Array) -> Array: ...
+    def leaf_mirror(self, x: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _leaf_inverse(self, p: Array) -> Array: ...
+    def leaf_inverse(self, p: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array: ...
+    def leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array: ...
+    def leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _leaf_gap(self, p: Array, direction: Array, step: Array) -> Array: ...
+    def leaf_gap(self, p: Array, direction: Array, step: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _leaf_curvature(self, p: Array) -> Array:
+    def leaf_curvature(self, p: Array) -> Array:
         """h″ at the point whose dual is p. It must be monotone on each side of p = 0."""
 
-    def _leaf_inside(self, x: Array) -> Array:
+    def leaf_inside(self, x: Array) -> Array:
         return jnp.isfinite(x)
 
-    def _leaf_interior(self, x: Array) -> Array:
+    def leaf_interior(self, x: Array) -> Array:
         return x
 
     def _map(self, method: Callable[..., Array], x: PyTree, *others: PyTree) -> PyTree:
@@ -61,51 +61,54 @@ class Separable(Kernel):
         pairs = zip(names, values, strict=False)
         return type(self)(**{name: parameters.fit(value, leaf, name) for name, value in pairs})
 
-    def _value(self, x: PyTree) -> PyTree:
-        return self._map(type(self)._leaf_value, x)
+    @point_map
+    def value(self, x: PyTree) -> Array:
+        return vectors.total(self._map(type(self).leaf_value, x))
 
-    def _mirror(self, x: PyTree) -> PyTree:
-        return self._map(type(self)._leaf_mirror, x)
+    @point_map
+    def mirror(self, x: PyTree) -> PyTree:
+        return self._map(type(self).leaf_mirror, x)
 
-    def _inverse(self, p: PyTree) -> PyTree:
-        return self._interior(self._map(type(self)._leaf_inverse, p))
+    @point_map
+    def inverse(self, p: PyTree) -> PyTree:
+        return self.interior(self._map(type(self).leaf_inverse, p))
 
-    def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self._map(type(self)._leaf_divergence, x, y, difference)
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self._map(type(self).leaf_divergence, x, y, difference)
 
-    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self._map(type(self)._leaf_mirror_difference, x, y, difference)
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self._map(type(self).leaf_mirror_difference, x, y, difference)
 
-    def _inside(self, x: PyTree) -> PyTree:
-        return self._map(type(self)._leaf_inside, vectors.widen(x))
+    def inside(self, x: PyTree) -> PyTree:
+        return self._map(type(self).leaf_inside, vectors.widen(x))
 
-    def _interior(self, x: PyTree) -> PyTree:
-        return self._map(type(self)._leaf_interior, x)
+    def interior(self, x: PyTree) -> PyTree:
+        return self._map(type(self).leaf_interior, x)
 
     @property
-    def _blocks(self) -> Layout:
+    def block_axes(self) -> Layout:
         return ()
 
-    def _sum_blocks(self, tree: PyTree) -> PyTree:
+    def sum_blocks(self, tree: PyTree) -> PyTree:
         return tree
 
-    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
-        return self._map(lambda h, q, v: h._leaf_gap(q, v, vectors.cast(step, q)), p, direction)
+    def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+        return self._map(lambda h, q, v: h.leaf_gap(q, v, vectors.cast(step, q)), p, direction)
 
-    def _curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+    def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         def candidates(kernel: Self, q: Array, reach: Array) -> Array:
             low, high = q.real - vectors.cast(reach, q), q.real + vectors.cast(reach, q)
             duals = low, high, jnp.clip(0, low, high)
-            return jnp.stack([kernel._leaf_curvature(dual) for dual in duals])
+            return jnp.stack([kernel.leaf_curvature(dual) for dual in duals])
 
         found = self._map(candidates, p, jax.tree.broadcast(radius, p))
         return jax.tree.map(lambda c: c.min(0), found), jax.tree.map(lambda c: c.max(0), found)
 
-    def _dual_of(self, x: PyTree) -> PyTree:
+    def dual_of(self, x: PyTree) -> PyTree:
         def extended(kernel: Self, leaf: Array) -> Array:
-            inside, nearest = kernel._leaf_inside(leaf), kernel._leaf_interior(leaf)
+            inside, nearest = kernel.leaf_inside(leaf), kernel.leaf_interior(leaf)
             beyond = jnp.where(leaf > nearest, jnp.inf, -jnp.inf)
-            centre = kernel._leaf_inverse(jnp.full_like(leaf, -1))
-            return jnp.where(inside, kernel._leaf_mirror(jnp.where(inside, leaf, centre)), beyond)
+            centre = kernel.leaf_inverse(jnp.full_like(leaf, -1))
+            return jnp.where(inside, kernel.leaf_mirror(jnp.where(inside, leaf, centre)), beyond)
 
         return self._map(extended, x)

@@ -5,22 +5,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from rrmd_jax.kernels import special
+from rrmd_jax.kernels.geometry import entrywise
 from rrmd_jax.kernels.separable import Separable
 
 
 class Positive(Separable):
     """A separable kernel on x > 0."""
 
-    def _domain(self) -> str:
+    def domain(self) -> str:
         return "every entry must be positive (x > 0) and finite"
 
-    def _leaf_inside(self, x: Array) -> Array:
+    def leaf_inside(self, x: Array) -> Array:
         return special.is_positive(x)
 
-    def _leaf_interior(self, x: Array) -> Array:
+    def leaf_interior(self, x: Array) -> Array:
         return special.positive(x)
 
-    def _kink(self, p: PyTree) -> PyTree:
+    def kink(self, p: PyTree) -> PyTree:
         return jax.tree.map(lambda _: -jnp.inf, p)
 
 
@@ -36,26 +37,27 @@ class Shannon(Positive):
         0.90484
     """
 
-    def _leaf_value(self, x: Array) -> Array:
+    def leaf_value(self, x: Array) -> Array:
         return special.entropy(x)
 
-    def _leaf_mirror(self, x: Array) -> Array:
+    def leaf_mirror(self, x: Array) -> Array:
         return 1 + jnp.log(x)
 
-    def _leaf_inverse(self, p: Array) -> Array:
+    def leaf_inverse(self, p: Array) -> Array:
         return jnp.exp(p - 1)
 
-    def _leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:
+    def leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:
         return special.relative_entropy(x, y, difference)
 
-    def _leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array:
+    def leaf_mirror_difference(self, x: Array, y: Array, difference: Array) -> Array:
         return special.log_ratio(x, y, difference)
 
-    def _leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
+    def leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
         return special.exp_remainder(p - 1, direction, step)
 
-    def _leaf_curvature(self, p: Array) -> Array:
+    def leaf_curvature(self, p: Array) -> Array:
         return jnp.exp(1 - p)
 
-    def _condition_bound(self, delta: Array) -> Array:
+    @entrywise
+    def condition_bound(self, delta: Array) -> Array:
         return jnp.exp(delta)

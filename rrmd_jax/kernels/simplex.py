@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from rrmd_jax.kernels import special, vectors
-from rrmd_jax.kernels.base import Kernel, Layout, as_axis, check_axis
 from rrmd_jax.kernels.burg import Burg
+from rrmd_jax.kernels.geometry import Geometry, Layout, as_axis, check_axis, point_map
 from rrmd_jax.kernels.shannon import Shannon
 
 
-class OnSimplex(Kernel):
+class OnSimplex(Geometry):
     """A kernel on the positive orthant, restricted to vectors that sum to 1 along an axis.
 
     Its dual points are defined up to a constant along that axis.
@@ -22,35 +22,37 @@ class OnSimplex(Kernel):
     axis: int = eqx.field(default=-1, static=True, converter=as_axis)
 
     @property
-    def _blocks(self) -> Layout:
+    def block_axes(self) -> Layout:
         return (self.axis,)
 
     @property
-    def _restricted(self) -> bool:
+    def restricted(self) -> bool:
         return True
 
-    def _unrestricted(self) -> Kernel:
+    def _unrestricted(self) -> Geometry:
         return Shannon()
 
-    def _value(self, x: PyTree) -> PyTree:
-        return self._unrestricted()._value(x)
+    @point_map
+    def value(self, x: PyTree) -> Array:
+        return self._unrestricted().value(x)
 
-    def _mirror(self, x: PyTree) -> PyTree:
-        return self._unrestricted()._mirror(x)
+    @point_map
+    def mirror(self, x: PyTree) -> PyTree:
+        return self._unrestricted().mirror(x)
 
-    def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self._sum_blocks(self._unrestricted()._divergence(x, y, difference))
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self.sum_blocks(self._unrestricted().block_divergence(x, y, difference))
 
-    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self._unrestricted()._mirror_difference(x, y, difference)
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self._unrestricted().mirror_difference(x, y, difference)
 
-    def _sum_blocks(self, tree: PyTree) -> PyTree:
+    def sum_blocks(self, tree: PyTree) -> PyTree:
         return vectors.block_sums(tree, self.axis)
 
-    def _domain(self) -> str:
+    def domain(self) -> str:
         return f"entries must be positive (x > 0) and sum to 1 along axis {self.axis}"
 
-    def _inside(self, x: PyTree) -> PyTree:
+    def inside(self, x: PyTree) -> PyTree:
         def inside(leaf: Array) -> Array:
             sums = jnp.sum(vectors.widen(leaf), self.axis, keepdims=True)
             slack = sum_tolerance(leaf) + leaf.shape[self.axis] * float(jnp.finfo(leaf.dtype).tiny)
@@ -58,35 +60,35 @@ class OnSimplex(Kernel):
 
         return jax.tree.map(inside, x)
 
-    def _interior(self, x: PyTree) -> PyTree:
+    def interior(self, x: PyTree) -> PyTree:
         def clip(leaf: Array) -> Array:
             top = 1 - float(jnp.finfo(leaf.dtype).epsneg) if leaf.shape[self.axis] > 1 else 1
             return jnp.minimum(special.positive(leaf), top)
 
         return jax.tree.map(clip, x)
 
-    def _check_leaf(self, leaf: Array, label: str) -> None:
-        super()._check_leaf(leaf, label)
+    def check_leaf(self, leaf: Array, label: str) -> None:
+        super().check_leaf(leaf, label)
         check_axis(self, self.axis, leaf, label)
 
     def _centre(self, p: Array) -> Array:
         """p less its greatest entry. The result has that shift's derivative, too."""
         return p - jnp.max(p, self.axis, keepdims=True, initial=-jnp.inf)
 
-    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
+    def advance(self, p: PyTree, update: PyTree) -> PyTree:
         # Left alone, the free constant would drift until it had taken all the digits.
-        return jax.tree.map(self._centre, super()._advance(p, update))
+        return jax.tree.map(self._centre, super().advance(p, update))
 
-    def _kink(self, p: PyTree) -> PyTree:
-        return self._unrestricted()._kink(p)
+    def kink(self, p: PyTree) -> PyTree:
+        return self._unrestricted().kink(p)
 
     # ‖x‖₁ is 1 all over the simplex, so an ℓ1 term moves nothing.
 
-    def _shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
+    def shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
         return p
 
-    def _direction(self, p: PyTree, grad: PyTree, step: Array, l1: ArrayLike | None) -> PyTree:
-        return super()._direction(p, grad, step, None)
+    def direction(self, p: PyTree, grad: PyTree, step: Array, l1: ArrayLike | None) -> PyTree:
+        return super().direction(p, grad, step, None)
 
 
 class Simplex(OnSimplex):
@@ -104,10 +106,11 @@ class Simplex(OnSimplex):
         0.250 0.750
     """
 
-    def _inverse(self, p: PyTree) -> PyTree:
-        return self._interior(jax.tree.map(lambda q: jax.nn.softmax(q, self.axis), p))
+    @point_map
+    def inverse(self, p: PyTree) -> PyTree:
+        return self.interior(jax.tree.map(lambda q: jax.nn.softmax(q, self.axis), p))
 
-    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+    def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         def leaf(q: Array, v: Array) -> Array:
             return special.softmax_remainder(q, v, vectors.cast(step, q), self.axis)
 
@@ -130,23 +133,24 @@ class BurgSimplex(OnSimplex):
         [0.2 0.8]
     """
 
-    def _unrestricted(self) -> Kernel:
+    def _unrestricted(self) -> Geometry:
         return Burg(0.0)
 
-    def _inverse(self, p: PyTree) -> PyTree:
-        return self._interior(jax.tree.map(lambda q: _reciprocals(self._centre(q), self.axis), p))
+    @point_map
+    def inverse(self, p: PyTree) -> PyTree:
+        return self.interior(jax.tree.map(lambda q: _reciprocals(self._centre(q), self.axis), p))
 
-    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+    def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         def leaf(q: Array, v: Array) -> Array:
             s = vectors.cast(step, q)
-            x = self._inverse(q)
+            x = self.inverse(q)
             v = v - jnp.take_along_axis(v, jnp.argmax(x, self.axis, keepdims=True), self.axis)
-            y = self._inverse(self._centre(q) + s * v)
+            y = self.inverse(self._centre(q) + s * v)
             # y − x is exactly s·xy(v − c), for the c that makes it add up to 0.
             relative = -x * _deviation(v, x * y, self.axis)
             return special.log_remainder(x, y, relative, s)
 
-        return self._sum_blocks(jax.tree.map(leaf, p, direction))
+        return self.sum_blocks(jax.tree.map(leaf, p, direction))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -48,9 +48,9 @@ def dot(a: Array, b: Array) -> Array:
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b.real
 
 
-def subtract(x: PyTree, y: PyTree) -> PyTree:
-    """x − y."""
-    return jax.tree.map(jnp.subtract, x, y)
+def inner(a: PyTree, b: PyTree) -> Float[Array, ""]:
+    """The real inner product ⟨a, b⟩."""
+    return total(jax.tree.map(dot, a, b))
 
 
 def block_sums(tree: PyTree, axis: Axes) -> PyTree:

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from rrmd_jax.kernels import special, vectors
-from rrmd_jax.kernels.base import Kernel, Layout
+from rrmd_jax.kernels.geometry import Geometry, Layout, point_map
 from rrmd_jax.kernels.simplex import sum_tolerance
 
 _MATRIX = (-2, -1)
 
 
-class VonNeumann(Kernel):
+class VonNeumann(Geometry):
     """Entropy on positive definite matrices of trace 1, such as quantum states.
 
     h(X) = tr(X log X) for real symmetric or complex Hermitian X, over the last two axes of each
@@ -33,45 +33,48 @@ class VonNeumann(Kernel):
     """
 
     @property
-    def _blocks(self) -> Layout:
+    def block_axes(self) -> Layout:
         return _MATRIX
 
     @property
-    def _boxlike(self) -> bool:
+    def boxlike(self) -> bool:
         return False
 
     @property
-    def _restricted(self) -> bool:
+    def restricted(self) -> bool:
         return True
 
-    def _value(self, x: PyTree) -> PyTree:
-        return jax.tree.map(_entropy, x)
+    @point_map
+    def value(self, x: PyTree) -> Array:
+        return vectors.total(jax.tree.map(_entropy, x))
 
-    def _mirror(self, x: PyTree) -> PyTree:
+    @point_map
+    def mirror(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: _log(leaf) + _identity(leaf), x)
 
-    def _inverse(self, p: PyTree) -> PyTree:
+    @point_map
+    def inverse(self, p: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: _softmax(_centre(leaf)), p)
 
-    def _advance(self, p: PyTree, update: PyTree) -> PyTree:
-        return jax.tree.map(_centre, super()._advance(p, update))
+    def advance(self, p: PyTree, update: PyTree) -> PyTree:
+        return jax.tree.map(_centre, super().advance(p, update))
 
-    def _divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         return jax.tree.map(_relative_entropy, x, y, difference)
 
-    def _mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         return jax.tree.map(_log_difference, x, y, difference)
 
-    def _gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+    def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         return jax.tree.map(lambda q, v: _gap(q, v, vectors.cast(step, q)), p, direction)
 
-    def _sum_blocks(self, tree: PyTree) -> PyTree:
+    def sum_blocks(self, tree: PyTree) -> PyTree:
         return vectors.block_sums(tree, _MATRIX)
 
-    def _domain(self) -> str:
+    def domain(self) -> str:
         return "the last two axes must hold a Hermitian, positive definite matrix of trace 1"
 
-    def _inside(self, x: PyTree) -> PyTree:
+    def inside(self, x: PyTree) -> PyTree:
         def inside(leaf: Array) -> Array:
             slack, wide = sum_tolerance(leaf), vectors.widen(leaf)
             hermitian = jnp.all(jnp.abs(wide - _adjoint(wide)) <= slack, _MATRIX)
@@ -80,7 +83,7 @@ class VonNeumann(Kernel):
 
         return jax.tree.map(inside, x)
 
-    def _check_leaf(self, leaf: Array, label: str) -> None:
+    def check_leaf(self, leaf: Array, label: str) -> None:
         if leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]:
             raise ValueError(
                 f"VonNeumann takes square matrices, but {label} has shape {leaf.shape}. "

@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Key
 
-from rrmd_jax import checks, trees
-from rrmd_jax.drivers.tune import tune_with_cost
+from rrmd_jax._util import checks, trees
+from rrmd_jax.drivers.stepping import Stepper
+from rrmd_jax.drivers.tuning.tune import tune_with_cost
+from rrmd_jax.methods.solver import Solver
 from rrmd_jax.problems.base import Problem
 from rrmd_jax.problems.matrix import Sparse
-from rrmd_jax.solver import Solver, State
 
 # The first round's passes. Each new tuning doubles them.
 _FIRST_ROUND = 100
@@ -120,16 +120,11 @@ def _batch_size(problem: Problem) -> int:
 
 def _method(problem: Problem, batch_size: int | None, passes: int) -> Solver:
     """A round's solver, without its step."""
-    kernel = problem._quick_kernel
+    kernel = problem.quick_kernel
     if batch_size is not None:
         return Solver(kernel, batch_size=batch_size, momentum=0.9, variance_reduction=True)
     # The most momentum whose oscillations die down within the round, by a factor e^10.
     return Solver(kernel, batch_size=problem.objective.size, momentum=max(0.0, 1 - 10 / passes))
-
-
-def _cost(solver: Solver) -> int:
-    """The passes of an epoch."""
-    return 3 if solver.variance_reduction else 1
 
 
 class _Point(NamedTuple):
@@ -146,9 +141,9 @@ class _Run:
         self.problem, self.tol, self.report = problem, tol, report
         self.has_gap = problem.certifies == "duality gap"
         self.precision = 32 * float(jnp.finfo(problem.x0.dtype).eps)
-        self.rounding = problem._rounding(problem.x0.dtype)
+        self.rounding = problem.rounding(problem.x0.dtype)
         # An exact fit has f = 0, to which no gap is small.
-        self.least = 1e-3 * min(1, float(problem._magnitude))
+        self.least = 1e-3 * min(1, float(problem.magnitude))
         self.passes = self.overhead = self.uncertified_passes = 0
         self.schedule: tuple[Solver, int] | None = None
         self.first = self.best = self.last = self._judge(problem.x0)
@@ -161,7 +156,7 @@ class _Run:
 
     def tune(self, solver: Solver, passes: int, key: Key[Array, ""]) -> bool:
         """Find a schedule of so many passes from the best point. Tell whether there is one."""
-        f, epochs = self.problem.objective, passes // _cost(solver)
+        f, epochs = self.problem.objective, passes // int(solver.passes_per_epoch)
         tuned, cost = tune_with_cost(f, self._restart(), solver, epochs, key, thorough=False)
         self.overhead += cost
         if tuned is not None:
@@ -173,14 +168,15 @@ class _Run:
         if self.schedule is None:
             return 1
         (solver, epochs), before = self.schedule, self.best.certificate
-        state, cost = solver._start(self._restart(), key), _cost(solver)
+        run = Stepper(self.problem.objective, self._restart(), [solver], key)
+        cost = int(solver.passes_per_epoch)
         epochs, stretch = min(epochs, most_passes // cost), _PASSES_BETWEEN_CHECKS // cost
         for first in range(0, epochs, stretch):
             count = min(stretch, epochs - first)
-            state = _advance(self.problem, solver, state, count)
+            run.advance(first + count)
             self.passes += cost * count
             self.report(cost * count)
-            self._note(self._judge(state.params))
+            self._note(self._judge(run.state().params))
             if self.done:
                 break
         return before / self.best.certificate if self.best.certificate else 1
@@ -188,7 +184,7 @@ class _Run:
     def _restart(self) -> Array:
         """The best point, with a trace of x0 to revive unknowns that fell to 0 too early."""
         x = jnp.asarray(self.best.x)
-        if not self.problem._nonnegative:
+        if not self.problem.nonnegative:
             return x
         trace = 1e-3 * min(1, self.best.certificate / self.first.certificate) ** 2
         return x + trace * (self.problem.x0 - x)
@@ -217,8 +213,3 @@ class _Run:
             reach = max(100 * self.tol, self.precision) * np.abs(self.best.x).max()
             settled = new.certified and np.abs(new.x - last.x).max() <= reach
             self.done = settled or self.passes >= 2 * self.uncertified_passes
-
-
-@jax.jit
-def _advance(problem: Problem, solver: Solver, state: State, epochs: int) -> State:
-    return lax.fori_loop(0, epochs, lambda _, state: solver.epoch(problem.objective, state), state)

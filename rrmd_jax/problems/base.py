@@ -6,10 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact
 
-from rrmd_jax.finite_sum import FiniteSum, as_float
-from rrmd_jax.kernels import Kernel
+from rrmd_jax.kernels import Kernel, Simplex
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.objective import as_float
 
 
 class Problem(eqx.Module):
@@ -52,43 +54,65 @@ class Problem(eqx.Module):
         return _certify(self, point.astype(jnp.result_type(point, self.x0)))
 
     @abc.abstractmethod
-    def _certificate(self, x: Array) -> Float[Array, ""]:
+    def raw_certificate(self, x: Array) -> Float[Array, ""]:
         """The certificate, or NaN where x is not feasible."""
 
     @property
-    def _nonnegative(self) -> bool:
+    def nonnegative(self) -> bool:
         """Whether x ≥ 0 is a constraint."""
         return False
 
     @property
-    def _multiplier(self) -> int:
+    def multiplier(self) -> int:
         """The Lagrange multiplier of Σx = 1, or 0 where that is no constraint."""
         return 0
 
     @property
-    def _magnitude(self) -> Array | float:
+    def magnitude(self) -> Array | float:
         """The size of the terms that cancel in the certificate, and so of its rounding."""
         return 1
 
-    def _rounding(self, dtype: DTypeLike) -> float:
+    def rounding(self, dtype: DTypeLike) -> float:
         """The certificate below which only rounding is left."""
-        return 32 * float(jnp.finfo(dtype).eps) * float(self._magnitude)
+        return 32 * float(jnp.finfo(dtype).eps) * float(self.magnitude)
 
     @property
-    def _quick_kernel(self) -> Kernel:
+    def quick_kernel(self) -> Kernel:
         """The kernel that gets there soonest once its step is tuned. It need not have an L."""
         return self.kernel
 
     @abc.abstractmethod
-    def _curvature(self, x: Array) -> Float[Array, " d"]:
+    def curvature(self, x: Array) -> Float[Array, " d"]:
         """The diagonal of f's Hessian at x, or of a positive semidefinite stand-in for it."""
+
+
+class SimplexProblem(Problem):
+    """An f for which f(cx) = f(x) − m log c. So the multiplier is known beforehand: it is m."""
+
+    @property
+    def nonnegative(self) -> bool:
+        return True
+
+    @property
+    def quick_kernel(self) -> Kernel:
+        return Simplex()
+
+    @property
+    def magnitude(self) -> Array | float:
+        return self.multiplier
+
+    def raw_certificate(self, x: Array) -> Float[Array, ""]:
+        m = self.multiplier
+        gap = m * jnp.log(-jnp.min(self.objective.grad(x)) / m)
+        on_simplex = jnp.abs(jnp.sum(x) - 1) <= float(np.finfo(np.float32).eps) ** 0.5
+        return jnp.where(on_simplex, gap, jnp.nan)
 
 
 @jax.jit
 def _certify(problem: Problem, x: Array) -> Float[Array, ""]:
     with jax.default_matmul_precision("highest"):
-        certificate = problem._certificate(x)
-    outside = jnp.isnan(certificate) | (jnp.any(x < 0) if problem._nonnegative else False)
+        certificate = problem.raw_certificate(x)
+    outside = jnp.isnan(certificate) | (jnp.any(x < 0) if problem.nonnegative else False)
     return jnp.where(outside, jnp.inf, jnp.maximum(certificate, 0))
 
 

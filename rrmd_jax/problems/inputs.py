@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rrmd_jax import checks
+from rrmd_jax._util import checks
 
 
 def is_sparse(value: Any) -> bool:

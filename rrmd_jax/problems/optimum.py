@@ -73,7 +73,7 @@ def reference(problem: Problem, start: Any = None) -> Reference:
     is_complex = jnp.iscomplexobj(problem.x0)
     start = inputs.vector("start", start, problem.x0.size, complex_ok=is_complex)
     start = start.astype(np.complex128 if is_complex else np.float64)
-    if problem._nonnegative:
+    if problem.nonnegative:
         inputs.require_nonnegative("start", start, "this problem needs x ≥ 0")
     if not np.isfinite(evaluate(problem, start)):
         raise ValueError("The objective is not finite at start: leave it out to use problem.x0.")
@@ -92,12 +92,12 @@ def _values(problem: Problem, points: Array) -> Array:
 @jax.jit
 def _value(problem: Problem, x: Array) -> Array:
     """The Lagrangian, which has the same minimum over x ≥ 0 as f has over the simplex."""
-    return problem.objective.value(x) + problem._multiplier * (jnp.sum(x.real) - 1)
+    return problem.objective.value(x) + problem.multiplier * (jnp.sum(x.real) - 1)
 
 
 @jax.jit
 def _grad(problem: Problem, x: Array) -> Array:
-    return problem.objective.grad(x) + problem._multiplier
+    return problem.objective.grad(x) + problem.multiplier
 
 
 @jax.jit
@@ -108,13 +108,13 @@ def _hessian_times(problem: Problem, x: Array, v: Array) -> Array:
 @jax.jit
 def _units(problem: Problem, x: Array) -> Array:
     """Lengths along which f has curvature 1."""
-    curvature = problem._curvature(x)
+    curvature = problem.curvature(x)
     return jnp.where(curvature > 0, curvature**-0.5, jnp.where(x == 0, 1, jnp.abs(x)))
 
 
 def _feasible(problem: Problem, x: np.ndarray) -> np.ndarray:
-    x = x.clip(0) if problem._nonnegative else x
-    return x / x.sum() if problem._multiplier else x
+    x = x.clip(0) if problem.nonnegative else x
+    return x / x.sum() if problem.multiplier else x
 
 
 def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -129,7 +129,7 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
 
     value = float(_value(problem, x))
     # f may be infinite on the boundary, so the first rounds only go most of the way there.
-    for floor in ([0.1, 0.01] if problem._nonnegative else []) + [0] * 6:
+    for floor in ([0.1, 0.01] if problem.nonnegative else []) + [0] * 6:
         size = abs(value) or 1.0
         units = np.asarray(_units(problem, x)) * np.sqrt(size)
         found = optimize.minimize(
@@ -138,7 +138,7 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
             args=(units, size),
             method="L-BFGS-B",
             jac=True,
-            bounds=optimize.Bounds(floor * x / units, np.inf) if problem._nonnegative else None,
+            bounds=optimize.Bounds(floor * x / units, np.inf) if problem.nonnegative else None,
             options={"ftol": 1e-14, "gtol": 0, "maxiter": 30 if floor else 500, "maxcor": 20},
         )
         x = _feasible(problem, units * found.x.view(x.dtype))
@@ -152,10 +152,10 @@ def _polish(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Newton steps, judged by the gap, which still falls when f has no digits left to show it."""
     best, gap = x, problem.certificate(x)
     steps = [_newton_step] * 6
-    if problem._nonnegative and x.size <= _MOST_FOR_DENSE:
+    if problem.nonnegative and x.size <= _MOST_FOR_DENSE:
         steps = [_newton_step] * 3 + [_bounded_newton_step] * 8 + steps
     for step in steps:
-        if gap <= problem._rounding(x.dtype):
+        if gap <= problem.rounding(x.dtype):
             break
         moved = _feasible(problem, x + step(problem, x))
         new = problem.certificate(moved)
@@ -181,7 +181,7 @@ def _newton_step(problem: Problem, x: np.ndarray) -> np.ndarray:
     from scipy.sparse import linalg
 
     grad = np.asarray(_grad(problem, x))
-    free = (x > 0) | (grad < 0) | (not problem._nonnegative)
+    free = (x > 0) | (grad < 0) | (not problem.nonnegative)
     units = np.asarray(_units(problem, x)) * free
 
     def product(v: np.ndarray) -> np.ndarray:

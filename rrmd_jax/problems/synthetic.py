@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import ArrayLike
 
-from rrmd_jax import checks
+from rrmd_jax._util import checks
 from rrmd_jax.problems import inputs
 
 _BLOCK_ENTRIES = 1 << 18

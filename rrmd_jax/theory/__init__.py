@@ -1,6 +1,5 @@
 """The paper's theory: safe steps, complexity bounds, estimates of constants, and an audit."""
 
-from rrmd_jax.stationarity import stationarity
 from rrmd_jax.theory.auditing import audit
 from rrmd_jax.theory.blocks import block_factor, curvatures
 from rrmd_jax.theory.bounds import complexity_bound, constant_step, epochs_needed, safe_step
@@ -9,6 +8,7 @@ from rrmd_jax.theory.constants import Constants, effective_gradient_bound
 from rrmd_jax.theory.estimates import estimate_gradient_bound, estimate_smoothness
 from rrmd_jax.theory.output import sample_output
 from rrmd_jax.theory.report import Audit, Verdict
+from rrmd_jax.theory.stationary_points import stationarity
 
 __all__ = [
     "Audit",

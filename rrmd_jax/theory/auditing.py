@@ -3,18 +3,24 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Key, PyTree
 
-from rrmd_jax import checks, orders
-from rrmd_jax.finite_sum import FiniteSum
-from rrmd_jax.solver import Solver, State, as_start
-from rrmd_jax.theory import bounds
+from rrmd_jax._util import checks
+from rrmd_jax.backend.shuffle import permutation
+from rrmd_jax.drivers.stepping import Stepper
+from rrmd_jax.methods.solver import Solver, State
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.objective import as_start
+from rrmd_jax.orders.epochs import draw
+from rrmd_jax.orders.named import Named
+from rrmd_jax.theory import bounds, coverage
 from rrmd_jax.theory.blocks import doubled
 from rrmd_jax.theory.constants import Constants, as_constants
-from rrmd_jax.theory.measurements import Survey, Trials, region_of, survey, try_orders
+from rrmd_jax.theory.measurements import OrderTrials, Survey, region_of, survey, try_orders
 from rrmd_jax.theory.output import start_run
 from rrmd_jax.theory.report import Audit, Comparison, Inequality
 
@@ -64,16 +70,16 @@ def audit(
     samples, x0 = checks.count("samples", samples, least=2), as_start(f, x0)
     with jax.enable_x64(True):
         f, start = doubled((f, x0))
-        state, steps = start_run(f, start, solver, epochs, key)
+        run, steps = start_run(f, start, solver, epochs, key)
         n, steps = bounds.count_steps(f.size, solver.batch_size), np.asarray(steps)
         if not np.isfinite(f.value(start)):
             raise ValueError("The objective at x0 is not finite: start where every loss is.")
-        samples = samples if solver.order is orders.Named.RESHUFFLE else 0
-        state, surveys, trials = _run(f, solver, state, steps, constants, n, samples)
+        samples = samples if solver.order is Named.RESHUFFLE else 0
+        state, surveys, trials = _run(f, solver, run, steps, constants, n, samples)
 
     numbers = np.flatnonzero(steps[: len(surveys.objective)])
     surveys, trials = jax.tree.map(lambda leaf: leaf[numbers], (surveys, trials))
-    departures = _departures(solver)
+    departures = coverage.departures(solver)
     with np.errstate(all="ignore"):
         length = n * steps[numbers]
         errors = constants.condition * steps[numbers, None] / 2 * trials.deviation
@@ -98,18 +104,18 @@ def audit(
 
 
 def _run(
-    f: FiniteSum, solver: Solver, state: State, steps: Any, c: Constants, n: int, samples: int
+    f: FiniteSum, solver: Solver, run: Stepper, steps: Any, c: Constants, n: int, samples: int
 ) -> tuple[State, Any, Any]:
-    """The last finite state, and each epoch's `Survey` and `Trials`, the run's own trial first."""
+    """The last finite state, and each epoch's `Survey` and `OrderTrials`, its own order first."""
     # Orders and steps go in as arrays, so that another choice of them compiles nothing.
     method = dataclasses.replace(solver, order="reshuffle", step_size=None)
-    measured = []
-    for step in steps.tolist():
-        rows = orders.draw(solver.order, state.key, state.epoch, f.size)
+    measured, state = [], run.state()
+    for finished, step in enumerate(steps.tolist()):
+        rows, _ = _draw(solver.order, state.key, state.epoch, f.size, state.order)
         tried = _with_samples(rows, state.key, state.epoch, jnp.arange(samples))
-        region = region_of(f, method, state, c.delta, n)
-        end, trials = try_orders(f, method, state, step, tried, region)
-        trials = jax.device_get(trials)
+        run.advance(finished + 1)
+        end, region = run.state(), region_of(f, method, state, c.delta, n)
+        trials = jax.device_get(try_orders(f, method, state, step, tried, region))
         batches, after = rows.reshape(n, -1), trials.objective[0]
         seen = survey(f, method, state, end, n * step, batches, region, c.blocks, after)
         measured.append((jax.device_get(seen), trials))
@@ -119,25 +125,17 @@ def _run(
     return state, *jax.tree.map(lambda *leaves: np.stack(leaves), *measured)
 
 
+_draw = eqx.filter_jit(draw)
+
+
 @jax.jit
 def _with_samples(rows: Array, key: Array, epoch: Array, samples: Array) -> Int[Array, "trials n"]:
     key = jax.random.fold_in(jax.random.fold_in(key, np.uint32(2**32 - 2)), epoch)
-    fresh = jax.vmap(lambda i: orders.draw(orders.Named.RESHUFFLE, key, i, len(rows)))(samples)
+    fresh = jax.vmap(lambda i: permutation(jax.random.fold_in(key, i), len(rows)))(samples)
     return jnp.concatenate([rows[None], fresh])
 
 
-def _departures(solver: Solver) -> tuple[str, ...]:
-    present = {
-        "replacement": solver.order is orders.Named.REPLACEMENT,
-        "momentum": solver.momentum,
-        "variance_reduction": solver.variance_reduction,
-        "l1": solver.l1,
-        "transform": solver.transform is not None,
-    }
-    return tuple(name for name, value in present.items() if value)
-
-
-def _assumptions(c: Constants, s: Any, seen: Survey, trials: Trials) -> dict[str, Comparison]:
+def _assumptions(c: Constants, s: Any, seen: Survey, trials: OrderTrials) -> dict[str, Comparison]:
     # No L fits an f that is not finite in X_k. Further out, an overflow says nothing of L.
     singular = ~np.isfinite(trials.objective) & (trials.radius <= c.delta / 2)
     smoothness = np.maximum(seen.smoothness, np.where(singular, np.inf, trials.smoothness).max(1))
@@ -164,7 +162,7 @@ def _applies(inequality: str, assumptions: dict[str, Comparison]) -> np.ndarray:
     return np.all([one.satisfied for name, one in assumptions.items() if name != spared], axis=0)
 
 
-def _sides(c: Constants, n: int, s: Any, seen: Survey, trials: Trials, errors: Any) -> dict:
+def _sides(c: Constants, n: int, s: Any, seen: Survey, trials: OrderTrials, errors: Any) -> dict:
     """Each inequality's statement, left, right, and how far rounding may have moved them apart.
 
     A side with a second axis holds samples of an expectation. The objective stands on the right,

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Key, PyTree
 
-from rrmd_jax import checks
-from rrmd_jax.finite_sum import as_float
+from rrmd_jax._util import checks
 from rrmd_jax.kernels import Kernel, vectors
+from rrmd_jax.kernels.geometry import as_geometry
+from rrmd_jax.objectives.objective import as_float
 
 
 def curvatures(kernel: Kernel, x: PyTree, radius: ArrayLike = 0.0) -> tuple[PyTree, PyTree]:
@@ -67,13 +68,13 @@ def extremes(kernel: Kernel, dual: PyTree, radius: ArrayLike) -> tuple[PyTree, P
     def fill(bound: PyTree) -> PyTree:
         return vectors.map_blocks(lambda c, like: jnp.broadcast_to(c, like.shape), bound, layout)
 
-    least, greatest = kernel._curvatures(dual, jnp.asarray(radius))
+    least, greatest = as_geometry(kernel).curvatures(dual, jnp.asarray(radius))
     return fill(least), fill(greatest)
 
 
 def block_dots(kernel: Kernel, a: PyTree, b: PyTree) -> PyTree:
     """⟨a_j, b_j⟩ for each block j."""
-    return kernel._sum_blocks(jax.tree.map(vectors.dot, a, b))
+    return as_geometry(kernel).sum_blocks(jax.tree.map(vectors.dot, a, b))
 
 
 def block_lengths(kernel: Kernel, vector: PyTree) -> PyTree:
@@ -84,10 +85,6 @@ def block_units(kernel: Kernel, vector: PyTree) -> PyTree:
     """`vector` with each block that is not 0 scaled to length 1."""
     lengths = block_lengths(kernel, vector)
     return vectors.map_blocks(lambda n, v: v / jnp.where(n == 0, 1, n), lengths, vector)
-
-
-def inner(a: PyTree, b: PyTree) -> Float[Array, ""]:
-    return vectors.total(jax.tree.map(vectors.dot, a, b))
 
 
 def flatten(tree: PyTree) -> Float[Array, " m"]:
@@ -103,12 +100,10 @@ def normal_like(key: Key[Array, ""], x: PyTree) -> PyTree:
 
 def as_point(kernel: Kernel, x: PyTree) -> PyTree:
     """`x` as a tree of floats that lies in the kernel's domain."""
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a kernel, such as rr.kernels.Burg(); got {kernel!r}.")
-    x = as_float(x)
+    geometry, x = as_geometry(kernel), as_float(x)
     if not any(leaf.size for leaf in jax.tree.leaves(x)):
         raise ValueError("x holds no numbers: give a point of the kernel's domain.")
-    kernel._check(x, "x")
+    geometry.check(x, "x")
     return x
 
 

@@ -10,9 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from rrmd_jax import checks, orders
-from rrmd_jax.kernels import Euclidean
-from rrmd_jax.solver import Solver
+from rrmd_jax import schedules
+from rrmd_jax._util import checks
+from rrmd_jax.orders.epochs import Order, as_order
+from rrmd_jax.orders.named import Named
+from rrmd_jax.theory import coverage
 from rrmd_jax.theory.constants import Constants, as_constants
 
 # A step or a constant that has been through single precision still counts as itself.
@@ -20,7 +22,7 @@ SLACK = 1e-6
 
 
 def safe_step(
-    constants: Constants, rows: int, *, order: orders.Order = "reshuffle", batch_size: int = 1
+    constants: Constants, rows: int, *, order: Order = "reshuffle", batch_size: int = 1
 ) -> float:
     """The largest step that the guarantees cover.
 
@@ -52,7 +54,7 @@ def complexity_bound(
     *,
     epochs: int,
     gap: float,
-    order: orders.Order = "reshuffle",
+    order: Order = "reshuffle",
     batch_size: int = 1,
 ) -> float:
     """A bound on the expected stationarity measure of the point that `sample_output` returns.
@@ -80,7 +82,7 @@ def complexity_bound(
     # A constant step needs no array, and the theorems can ask for 10²⁰ epochs.
     if callable(step_size):
         with jax.enable_x64(True):
-            steps, repeats = np.asarray(Solver(Euclidean(), step_size)._steps(epochs)), 1.0
+            steps, repeats = np.asarray(schedules.table(step_size, epochs)), 1.0
     else:
         steps, repeats = np.array([checks.number("step_size", step_size)]), float(epochs)
     if not 0 < steps.max() <= limit * (1 + SLACK):
@@ -98,7 +100,7 @@ def constant_step(
     rows: int,
     *,
     epochs: int,
-    order: orders.Order = "reshuffle",
+    order: Order = "reshuffle",
     batch_size: int = 1,
 ) -> float:
     """The theorems' step for T epochs: 1/(n^⅔ T^⅓) for `"reshuffle"`, and otherwise 1/(n T^⅓).
@@ -128,7 +130,7 @@ def epochs_needed(
     *,
     tol: float,
     gap: float,
-    order: orders.Order = "reshuffle",
+    order: Order = "reshuffle",
     batch_size: int = 1,
 ) -> int:
     """The least T for which `constant_step` is safe and brings `complexity_bound` down to `tol`.
@@ -207,13 +209,8 @@ def _worst_gamma(constants: Constants) -> float:
     return 1.0 if constants.blocks == 1 else math.sqrt(8 * constants.blocks)
 
 
-def _is_uniform(order: orders.Order) -> bool:
+def _is_uniform(order: Order) -> bool:
     if isinstance(order, str) and order == "any":
         return False
-    order = orders.as_order(order)
-    if order is orders.Named.REPLACEMENT:
-        raise ValueError(
-            "order 'replacement' does not visit every row once, so no guarantee here covers it. "
-            "Use 'reshuffle' or another permutation."
-        )
-    return order is orders.Named.RESHUFFLE
+    coverage.require_order(order := as_order(order))
+    return order is Named.RESHUFFLE

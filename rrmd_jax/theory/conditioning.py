@@ -10,8 +10,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Key, PyTree
 
-from rrmd_jax import checks, trees
-from rrmd_jax.kernels import Kernel, vectors
+from rrmd_jax._util import checks, trees
+from rrmd_jax.kernels import Kernel
+from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.theory.blocks import (
     as_point,
     block_dots,
@@ -108,16 +109,16 @@ def _ratios(
 
     def ratio(dual: Array, way: Array) -> Array:
         p = unravel(dual)
-        if kernel._restricted:  # Many dual points then stand for one point.
-            p = kernel._mirror(kernel._inverse(p))
+        if as_geometry(kernel).restricted:  # Many dual points then stand for one point.
+            p = kernel.mirror(kernel.inverse(p))
         # Aim just short of δ, so that rounding seldom puts the pair out of reach.
         q = trees.add(p, trees.scale(delta * (1 - 1e-9), unit(unravel(way))))
-        z, inverse_hessian = jax.linearize(kernel._inverse, p)
-        y = kernel._inverse(q)
-        reached, hessian = jax.linearize(kernel._mirror, y)
+        z, inverse_hessian = jax.linearize(kernel.inverse, p)
+        y = kernel.inverse(q)
+        reached, hessian = jax.linearize(kernel.mirror, y)
         # An inverse may be rounded or clipped, so measure how far apart the points really are.
-        between = kernel._mirror_difference(y, z, vectors.subtract(y, z))
-        apart = jnp.maximum(flatten(norms(between)), flatten(norms(vectors.subtract(reached, p))))
+        between = as_geometry(kernel).mirror_difference(y, z, trees.subtract(y, z))
+        apart = jnp.maximum(flatten(norms(between)), flatten(norms(trees.subtract(reached, p))))
         found = largest(hessian) * largest(inverse_hessian)
         admissible = (apart <= delta) & jnp.isfinite(found)
         return jnp.where(admissible & kernel.contains(y) & kernel.contains(z), found, 0).max()

@@ -7,8 +7,9 @@ from typing import Self
 import jax
 from jaxtyping import PyTree
 
-from rrmd_jax import checks
+from rrmd_jax._util import checks
 from rrmd_jax.kernels import Kernel
+from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.theory.blocks import as_point, curvatures, doubled, flatten
 
 
@@ -93,7 +94,7 @@ class Constants:
                 convexity=float(least.min()) if convexity is None else convexity,
                 condition=condition,
                 delta=delta,
-                blocks=1 if kernel._uniform else least.size,
+                blocks=1 if as_geometry(kernel).uniform else least.size,
             )
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, PyTree
 
-from rrmd_jax import checks, trees
-from rrmd_jax.finite_sum import FiniteSum
+from rrmd_jax._util import checks, trees
 from rrmd_jax.kernels import Kernel, vectors
-from rrmd_jax.solver import as_start
-from rrmd_jax.theory.blocks import as_point, doubled, inner, normal_like
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.objective import as_start
+from rrmd_jax.theory.blocks import as_point, doubled, normal_like
 
 # The steps of one ascent, and the bytes that the ascents under one vmap may hold in one vector.
 _STEPS = 64
@@ -66,11 +66,6 @@ def estimate_gradient_bound(
     return _estimate(_gradient_norm, f, kernel, x, radius, key, starts)
 
 
-def batch_gradient(f: FiniteSum, x: PyTree, rows: Int[Array, " b"]) -> PyTree:
-    """The gradient of the mean loss of some rows, which is one component of the theory."""
-    return trees.scale(1 / len(rows), f._total_grad(x, f._take(rows), None))
-
-
 def relative_curvature(
     f: FiniteSum, kernel: Kernel, rows: Int[Array, " b"], dual: PyTree, probe: PyTree
 ) -> tuple[Float[Array, ""], PyTree]:
@@ -78,10 +73,10 @@ def relative_curvature(
 
     That operator is symmetric in the norm ‖u‖² = ⟨u, ∇²h* u⟩, so no stretch in it can exceed L.
     """
-    x, to_primal = jax.linearize(kernel._inverse, dual)
+    x, to_primal = jax.linearize(kernel.inverse, dual)
     tangent = to_primal(probe)
-    image = jax.jvp(lambda y: batch_gradient(f, y, rows), (x,), (tangent,))[1]
-    before, after = inner(probe, tangent), inner(image, to_primal(image))
+    image = jax.jvp(lambda y: f.grad(y, rows), (x,), (tangent,))[1]
+    before, after = vectors.inner(probe, tangent), vectors.inner(image, to_primal(image))
     flat = (before <= 0) | (after <= 0)
     stretch = jnp.sqrt(jnp.where(flat, 1, after) / jnp.where(flat, 1, before))
     return jnp.where(flat, 0, stretch), trees.select(flat, probe, _unit(image))
@@ -90,7 +85,7 @@ def relative_curvature(
 def _gradient_norm(
     f: FiniteSum, kernel: Kernel, rows: Int[Array, " b"], dual: PyTree, probe: PyTree
 ) -> tuple[Float[Array, ""], PyTree]:
-    return vectors.block_norms(batch_gradient(f, kernel._inverse(dual), rows)), probe
+    return vectors.block_norms(f.grad(kernel.inverse(dual), rows)), probe
 
 
 def _estimate(
@@ -109,7 +104,7 @@ def _search(
     score: Callable, f: FiniteSum, kernel: Kernel, x: PyTree, radius: Array, key: Array, starts: int
 ) -> Float[Array, ""]:
     """The best score that projected gradient ascents meet, `starts` of them for each row."""
-    centre = kernel._mirror(x)
+    centre = kernel.mirror(x)
 
     def ascend(index: Array) -> Array:
         start, row = jnp.divmod(index % (starts * f.size), f.size)
@@ -123,7 +118,7 @@ def _search(
             offset, probe = carry
             (value, probe), slope = jax.value_and_grad(evaluate, has_aux=True)(offset, probe)
             # Beyond the kernel's dual range, or the range of floats, there is nothing to measure.
-            inside = kernel.contains(kernel._inverse(trees.add(centre, offset)))
+            inside = kernel.contains(kernel.inverse(trees.add(centre, offset)))
             value = jnp.where(inside, jnp.where(jnp.isnan(value), jnp.inf, value), 0)
             uphill = _unit(jax.tree.map(lambda g: jnp.nan_to_num(jnp.conj(g)), slope))
             moved = trees.add(offset, trees.scale(length, uphill))

@@ -1,5 +1,6 @@
 """What the audit measures of one epoch. Nothing here knows the assumed constants but δ and m."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,21 +8,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax import trees
-from rrmd_jax.finite_sum import FiniteSum
+from rrmd_jax._util import trees
 from rrmd_jax.kernels import Custom, Kernel, vectors
-from rrmd_jax.solver import Solver, State
-from rrmd_jax.stationarity import measure
+from rrmd_jax.kernels.geometry import UserGeometry, as_geometry
+from rrmd_jax.kernels.stationarity import measure
+from rrmd_jax.methods.solver import Solver, State, estimator_of, step
+from rrmd_jax.objectives.batch import Batch
+from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.theory.blocks import (
     block_dots,
     block_units,
     extremes,
     flatten,
     gamma,
-    inner,
     normal_like,
 )
-from rrmd_jax.theory.estimates import batch_gradient, relative_curvature
+from rrmd_jax.theory.estimates import relative_curvature
 
 _POWER_STEPS = 24
 # How many roundings a computed number is taken to be off by.
@@ -39,7 +41,7 @@ class Region(NamedTuple):
     size: Array  # Σ_j L_j ‖x_j‖², the scale of terms that may cancel in a loss with L = 1.
 
 
-class Trials(NamedTuple):
+class OrderTrials(NamedTuple):
     """Epochs from one point, with one entry for each order of the rows."""
 
     objective: Array  # f(x_k+1)
@@ -68,9 +70,9 @@ class Survey(NamedTuple):
 
 @jax.jit
 def region_of(f: FiniteSum, solver: Solver, state: State, delta: ArrayLike, n: ArrayLike) -> Region:
-    kernel, radius = solver.kernel, jnp.asarray(delta) / 2
-    parts = jax.tree.leaves(kernel, lambda node: isinstance(node, Custom))
-    if any(isinstance(part, Custom) for part in parts):
+    kernel, radius = as_geometry(solver.kernel), jnp.asarray(delta) / 2
+    parts = jax.tree.leaves(kernel, lambda node: isinstance(node, Custom | UserGeometry))
+    if any(isinstance(part, Custom | UserGeometry) for part in parts):
         least, greatest = _extremes_met(kernel, state.dual, f.grad(state.params), radius)
     else:
         least, greatest = map(flatten, extremes(kernel, state.dual, radius))
@@ -86,40 +88,40 @@ def try_orders(
     f: FiniteSum,
     solver: Solver,
     state: State,
-    step: ArrayLike,
+    step_size: Array,
     orders: Int[Array, "trials rows"],
     region: Region,
-) -> tuple[State, Trials]:
-    """Run the solver's own epoch once for each order. The state is that after the first."""
+) -> OrderTrials:
+    """Take the solver's own steps through one epoch, once for each order."""
     norm = vectors.block_norms
 
     def weighted(vector: PyTree) -> Array:
         return jnp.sqrt(_weighted_square(solver, region, vector))
 
-    def observe(now: State, rows: Array) -> tuple[Array, ...]:
-        first, later = (batch_gradient(f, s.params, rows) for s in (state, now))
-        change = weighted(vectors.subtract(later, first))
-        moved = vectors.subtract(now.dual, state.dual)
+    def observe(now: State, batch: Batch) -> tuple[Array, ...]:
+        first, later = (f.grad(s.params, batch) for s in (state, now))
+        change = weighted(trees.subtract(later, first))
+        moved = trees.subtract(now.dual, state.dual)
         # Dual Lipschitz continuity says that change ≤ L √κ(X_k) ‖moved‖_μ, for any blocks.
         reach = jnp.sqrt(region.condition) * (weighted(moved) + region.blur)
         excess = change - _ULPS * region.eps * weighted(first)
         slope = jnp.where(norm(moved) <= region.radius, _quotient(excess, reach), 0)
         return change**2, norm(moved), jnp.maximum(norm(first), norm(later)), slope
 
-    def trial(rows: Array) -> tuple[State, Trials]:
-        end, (squares, radii, gradients, slopes) = solver._epoch(
-            f, state, step, rows, observe=observe
-        )
-        radius = jnp.maximum(radii.max(), norm(vectors.subtract(end.dual, state.dual)))
-        return end, Trials(
-            f.value(end.params), squares.sum(), radius, gradients.max(), slopes.max()
-        )
+    def trial(rows: Array) -> OrderTrials:
+        def visit(now: State, batch: Batch) -> tuple[State, tuple[Array, ...]]:
+            return step(solver, f, now, batch, step_size), observe(now, batch)
 
-    def keep_first(kept: State, numbered: tuple[Array, Array]) -> tuple[State, Trials]:
-        end, measured = trial(numbered[1])
-        return lax.cond(numbered[0] == 0, lambda: end, lambda: kept), measured
+        end, seen = lax.scan(visit, state, f.batches(rows, solver.batch_size))
+        squares, radii, gradients, slopes = seen
+        radius = jnp.maximum(radii.max(), norm(trees.subtract(end.dual, state.dual)))
+        value = f.value(end.params)
+        return OrderTrials(value, squares.sum(), radius, gradients.max(), slopes.max())
 
-    return lax.scan(keep_first, state, (jnp.arange(len(orders)), orders))
+    state = dataclasses.replace(
+        state, estimator=estimator_of(solver).start_epoch(f, state.params, state.estimator)
+    )
+    return lax.map(trial, orders)
 
 
 @jax.jit
@@ -135,9 +137,9 @@ def survey(
     after: ArrayLike,
 ) -> Survey:
     """Measure an epoch of length s = nα, which led from `state` to `end`, where f is `after`."""
-    kernel, x = solver.kernel, state.params
+    kernel, x = as_geometry(solver.kernel), state.params
     value, grad = f.value(x), f.grad(x)
-    moved = vectors.subtract(end.dual, state.dual)
+    moved = trees.subtract(end.dual, state.dual)
     velocity = trees.scale(1 / jnp.asarray(length), moved)
 
     # `measure` keeps its digits for close points: here 𝒢, D(x_k, x_k+1)/s² and D(x_k+1, x_k)/s².
@@ -149,19 +151,19 @@ def survey(
     probe = normal_like(jax.random.fold_in(jax.random.key(0), state.epoch), state.dual)
 
     def component(rows: Array) -> tuple[Array, Array]:
-        def step(probe: PyTree, _: None) -> tuple[PyTree, Array]:
+        def iterate(probe: PyTree, _: None) -> tuple[PyTree, Array]:
             stretch, probe = relative_curvature(f, kernel, rows, state.dual, probe)
             return probe, stretch
 
-        loss = f._total(x, f._take(rows), None) / len(rows)
-        return lax.scan(step, probe, length=_POWER_STEPS)[1].max(), jnp.abs(loss)
+        loss = f.value(x, rows)
+        return lax.scan(iterate, probe, length=_POWER_STEPS)[1].max(), jnp.abs(loss)
 
     curved, largest = map(jnp.max, lax.map(component, batches))
     square = _weighted_square(solver, region, grad)
     terms = largest + jnp.abs(after) + curved * region.size
     noise = _ULPS * region.eps * terms + jnp.sqrt(square) * region.blur
     # Relative smoothness says that |f(y) − f(x) − ⟨∇f(x), y − x⟩| ≤ L·D(y, x).
-    bend = jnp.abs(after - value - inner(grad, vectors.subtract(end.params, x))) - noise
+    bend = jnp.abs(after - value - vectors.inner(grad, trees.subtract(end.params, x))) - noise
     room = backward + region.blur**2
     return Survey(
         objective=value,

@@ -6,12 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int, Key, PyTree
 
-from rrmd_jax import checks, orders, trees
-from rrmd_jax.finite_sum import FiniteSum
-from rrmd_jax.solver import Solver, State
+from rrmd_jax import schedules
+from rrmd_jax._util import checks, trees
+from rrmd_jax.drivers.stepping import Stepper
+from rrmd_jax.methods import traits
+from rrmd_jax.methods.solver import Solver
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.objective import as_start
+from rrmd_jax.theory import coverage
 
 
 class Output(NamedTuple):
@@ -49,8 +53,9 @@ def sample_output(
         >>> float(x) == 0.5 ** int(epoch)
         True
     """
-    state, steps = start_run(f, x0, solver, epochs, key)
-    output = _run_to_draw(f, solver, state, steps)
+    run, steps = start_run(f, x0, solver, epochs, key)
+    run.advance(drawn := _draw(checks.random_keys("key", key), steps))
+    output = Output(run.state().params, drawn, steps[drawn])
     finite = trees.all_finite(output.params)
     if not checks.is_traced(finite) and not finite:
         message = "The run diverged before the drawn epoch: lower step_size to theory.safe_step."
@@ -60,22 +65,20 @@ def sample_output(
 
 def start_run(
     f: FiniteSum, x0: PyTree, solver: Solver, epochs: int, key: Key[Array, ""]
-) -> tuple[State, Float[Array, " epochs"]]:
-    """The first state and every epoch's step, after the checks that `minimize` would make."""
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be an rr.Solver, got {solver!r}.")
+) -> tuple[Stepper, Float[Array, " epochs"]]:
+    """The run and every epoch's step, after the checks that `minimize` would make."""
+    coverage.departures(solver)
+    x0, key = as_start(f, x0), checks.random_keys("key", key)
     epochs = checks.count("epochs", epochs)
-    state, steps = solver.init(f, x0, key), solver._steps(epochs)
-    orders.check_order(solver.order, state.key[None], np.arange(epochs, dtype=np.int32), f.size)
+    traits.check_run(f, x0, [solver], key[None], epochs)
+    steps = schedules.table(solver.step_size, epochs)
     if not checks.is_traced(steps) and not np.any(steps):
         raise ValueError(f"step_size is 0 in all {epochs} epochs: give a positive one.")
-    return state, jnp.asarray(steps)
+    return Stepper(f, x0, [solver], key, epochs), jnp.asarray(steps)
 
 
 @jax.jit
-def _run_to_draw(f: FiniteSum, solver: Solver, state: State, steps: Array) -> Output:
+def _draw(key: Key[Array, ""], steps: Array) -> Int[Array, ""]:
     # The orders fold in epoch numbers, none of which is this large.
-    key = jax.random.fold_in(state.key, np.uint32(2**32 - 1))
-    drawn = jax.random.choice(key, len(steps), p=steps / steps.max())
-    state = lax.fori_loop(0, drawn, lambda _, state: solver.epoch(f, state), state)
-    return Output(state.params, state.epoch, steps[drawn])
+    key = jax.random.fold_in(key, np.uint32(2**32 - 1))
+    return jax.random.choice(key, len(steps), p=steps / steps.max()).astype(jnp.int32)

@@ -1,0 +1,1 @@
+"""Small tools for every room: checks, trees, users' functions and atomic files."""

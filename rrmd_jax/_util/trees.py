@@ -1,0 +1,128 @@
+"""Small tools for pytrees."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+Node = TypeVar("Node")
+
+
+def scale(factor: ArrayLike, tree: PyTree) -> PyTree:
+    """factor · tree, in each leaf's own precision."""
+    return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.real.dtype) * leaf, tree)
+
+
+def add(left: PyTree, right: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, left, right)
+
+
+def subtract(left: PyTree, right: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, left, right)
+
+
+def select(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def byte_size(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def raw_keys(tree: PyTree) -> PyTree:
+    """`tree` with its random keys as integers, which NumPy can hold."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
+
+
+def wrap_keys(tree: PyTree, *, like: PyTree) -> PyTree:
+    """The inverse of `raw_keys(like)`."""
+
+    def wrap(leaf: Array, other: Array) -> Array:
+        if not is_key(other):
+            return leaf
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(other))
+
+    return jax.tree.map(wrap, tree, like)
+
+
+def replace(node: Node, **changes: Any) -> Node:
+    """`dataclasses.replace` for any object. It does not call `__init__`, which may be a user's."""
+    if isinstance(node, tuple):
+        return node._replace(**changes)  # pyright: ignore[reportAttributeAccessIssue]
+    node = copy.copy(node)
+    for name, value in changes.items():
+        object.__setattr__(node, name, value)
+    return node
+
+
+def is_number(leaf: Any) -> bool:
+    """Whether a leaf is an array, or a Python number that cannot be a size."""
+    return eqx.is_array(leaf) or isinstance(leaf, float | complex)
+
+
+def is_ours(tree: PyTree) -> bool:
+    """Whether a tree holds no class or function of a user's, but for those that have a version."""
+
+    def is_foreign(node: Any) -> bool:
+        if isinstance(node, Frozen) or is_number(node):
+            return False
+        package = type(node).__module__.partition(".")[0]
+        return package != "rrmd_jax" and (package != "builtins" or callable(node))
+
+    def is_end(node: Any) -> bool:
+        return isinstance(node, Frozen) or is_foreign(node)
+
+    return not any(map(is_foreign, jax.tree.leaves(tree, is_end)))
+
+
+class Frozen(eqx.Module):
+    """Any tree as one that `jax.jit` accepts: all but the leaves that are `traced` is static."""
+
+    leaves: tuple
+    rest: tuple = eqx.field(static=True)
+
+    def __init__(self, tree: PyTree, traced: Callable[[Any], bool] = eqx.is_array) -> None:
+        leaves, structure = jax.tree.flatten(tree)
+        self.leaves = tuple(leaf if traced(leaf) else None for leaf in leaves)
+        self.rest = structure, *(None if traced(leaf) else _Constant(leaf) for leaf in leaves)
+
+    def thaw(self) -> Any:
+        structure, *constants = self.rest
+        pairs = zip(self.leaves, constants, strict=True)
+        return structure.unflatten(leaf if known is None else known.value for leaf, known in pairs)
+
+
+class _Constant:
+    """A value that is compared by type and content, or by identity if it has no hash."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self.key = type(value), value
+        except TypeError:
+            self.key = None, id(value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __reduce__(self) -> tuple:
+        return _Constant, (self.value,)
+
+    def __repr__(self) -> str:
+        return repr(self.value)

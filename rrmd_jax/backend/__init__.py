@@ -1,0 +1,1 @@
+"""All that depends on XLA or on the platform. It knows no mathematics."""

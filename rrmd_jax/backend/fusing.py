@@ -1,0 +1,181 @@
+"""Have XLA's CPU backend compile a whole loop as one function.
+
+It otherwise dispatches each operation of each step on its own, which at batch size 1 costs ten
+times the arithmetic. It fuses the tiniest loops itself, by marking them; we put the same mark on
+larger ones. That path has no threads, no fast matrix-matrix product, and lacks some operations,
+so a loop is vetted first, and runs the usual way if XLA still turns it down.
+
+Loops are found in a function's trace, so the function need not know of any of this.
+"""
+
+import contextlib
+import contextvars
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import PyTree
+
+from rrmd_jax._util import tracing
+
+# YNNPACK's kernels cannot be called from inside a fused loop.
+_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Beyond this many entries in one value, threads are worth more than the dispatch.
+_LARGEST = 1 << 17
+_INLINED = contextvars.ContextVar("inlined", default=False)
+_KNOWN = frozenset(
+    """
+    abs add add_any and argmax argmin asinh atan2 broadcast_in_dim cbrt ceil clamp closed_call
+    complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
+    custom_vjp_call div dot_general dynamic_slice eq erf exp exp2 expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad
+    platform_index pow real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack while xor bitcast_convert_type nextafter
+    shift_left shift_right_arithmetic shift_right_logical
+    """.split()  # noqa: SIM905
+)
+
+
+@jax.tree_util.register_static
+class Fusibility:
+    """Whether a function has a loop to fuse. `jax.jit` caches it with the function's trace."""
+
+    def __init__(self, fuse: bool) -> None:
+        self.fuse = fuse
+
+
+def vet(function: Callable, *arguments: PyTree) -> Fusibility | None:
+    """The verdict on `function(*arguments)`, or None where nothing can be fused."""
+    if jax.default_backend() != "cpu" or tracing.is_transformed():
+        return None
+    return _vet(function, *arguments)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _vet(function: Callable, *arguments: PyTree) -> Fusibility:
+    return Fusibility(any(map(_has_loop, jax.make_jaxpr(function)(*arguments).eqns)))
+
+
+def jit(function: Callable) -> Callable:
+    """Jit `function(*arguments, fuse)`, to be called with the `verdict` of `vet` for `fuse`.
+
+    If `fuse` is true, the function should call `fused`.
+    """
+    plain = jax.jit(functools.partial(function, fuse=False))
+    fused = jax.jit(functools.partial(function, fuse=True), compiler_options=_OPTIONS)
+
+    def call(*arguments: PyTree, verdict: Fusibility | None = None) -> PyTree:
+        if verdict is not None and verdict.fuse:
+            try:
+                return fused(*arguments)
+            except jax.errors.JaxRuntimeError:
+                verdict.fuse = False
+        return plain(*arguments)
+
+    return call
+
+
+def compiled(function: Callable) -> Callable:
+    """`jax.jit`, with loops fused where that is possible and suits them."""
+    run = jit(lambda *arguments, fuse: (fused(function) if fuse else function)(*arguments))
+
+    def call(*arguments: PyTree) -> PyTree:
+        if _INLINED.get():
+            return function(*arguments)
+        return run(*arguments, verdict=vet(function, *arguments))
+
+    return call
+
+
+@contextlib.contextmanager
+def inlined() -> Iterator[None]:
+    """Within this, a `compiled` function is traced afresh, as a part of its caller."""
+    token = _INLINED.set(True)
+    try:
+        yield
+    finally:
+        _INLINED.reset(token)
+
+
+def fused(function: Callable) -> Callable:
+    """`function`, with each of its outermost scans that suits compiled as one function."""
+
+    def call(*arguments: PyTree) -> PyTree:
+        trace, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        return jax.tree.structure(shapes).unflatten(_replay(trace, *jax.tree.leaves(arguments)))
+
+    return call
+
+
+def _replay(trace: Any, *arguments: Any) -> list:
+    jaxpr = getattr(trace, "jaxpr", trace)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*trace.consts, *arguments], strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, jax.extend.core.Literal) else values[var]
+
+    for equation in jaxpr.eqns:
+        primitive = equation.primitive
+        apply = functools.partial(primitive.bind, **primitive.get_bind_params(equation.params))
+        if _has_loop(equation):
+            apply = (
+                functools.partial(as_one_function, apply)
+                if primitive.name == "scan"
+                else functools.partial(_replay, equation.params["jaxpr"])
+            )
+        with equation.ctx.manager:
+            results = apply(*map(read, equation.invars))
+        results = results if primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _has_loop(equation: Any) -> bool:
+    if equation.primitive.name == "jit":
+        return any(map(_has_loop, equation.params["jaxpr"].eqns))
+    is_loop = equation.primitive.name == "scan" and bool(equation.invars)
+    return is_loop and all(map(_suits, _equations(equation.params["jaxpr"])))
+
+
+def as_one_function(loop: Callable, *arguments: PyTree) -> PyTree:
+    """`loop(*arguments)`, fused. It must not close over traced values."""
+    # XLA aborts the process if a fused function has an unused parameter, which its own
+    # simplifications can bring about. So every argument is handed back, and kept alive.
+    returning = jax.jit(lambda given: (loop(*given), lax.optimization_barrier(given)))
+    result, given = returning(arguments)
+    first, *rest = jax.tree.leaves(given)
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier((result, first, rest))[0]
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        platforms = equation.params.get("branches_platforms")
+        if platforms and platforms[0] == ("cpu",):  # The CPU's part of a `platform_dependent`.
+            yield from _equations(equation.params["branches"][0])
+            continue
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _suits(equation: Any) -> bool:
+    if equation.primitive.name == "dot_general":
+        (contracted, batched), operands = equation.params["dimension_numbers"], equation.invars
+        free = (
+            math.prod(n for axis, n in enumerate(operand.aval.shape) if axis not in (*c, *b))
+            for operand, c, b in zip(operands, contracted, batched, strict=True)
+        )
+        if min(free) > 1:
+            return False
+    values = (var.aval for var in equation.outvars)
+    return equation.primitive.name in _KNOWN and all(
+        value.size <= _LARGEST or not jnp.issubdtype(value.dtype, jnp.inexact) for value in values
+    )

@@ -1,0 +1,91 @@
+"""`rrmd run`, `rrmd draw` and `rrmd list`."""
+
+import sys
+from pathlib import Path
+
+import jax
+
+from rrmd_jax import io
+from rrmd_jax.cli import compare, config, instances
+from rrmd_jax.experiments import figures, folder, tables
+
+
+def run(name: str, out: Path | None, image: str | None) -> None:
+    """Run a config, or each config of a folder."""
+    path = config.locate(name)
+    out = out or Path("results", path.resolve().stem)
+    if path.is_file():
+        source = config.load(path)
+        if image and not isinstance(source.config.problem, config.Picture):
+            raise ValueError(f"--image is for phase retrieval of a picture, which {name} is not.")
+        return _run_one(source, out, image)
+    # Every config is read first, so that a mistake in the last does not come to light an hour late.
+    for source in [config.load(file) for file in sorted(path.glob("*.toml"))]:
+        wants_image = getattr(source.config.problem, "image", "") is None
+        try:
+            _run_one(source, out / source.name, image if wants_image else None)
+        except instances.MissingImageError as error:
+            print(io.printable(f"Skipped: {error}"), file=sys.stderr)
+    _draw_panels(out)
+
+
+def draw(out: Path) -> None:
+    """Draw the figures of a result folder, or of a folder of them, again."""
+    members = [out] if (out / folder.MANIFEST).exists() else _finished(out)
+    if not members:
+        raise ValueError(f"{out} holds no finished results: name a folder that `rrmd run` wrote.")
+    for member in members:
+        results = folder.read(member)
+        figures.draw(member, folder.read_manifest(member)["name"], results)
+        print(f"{io.printable(member)}\n{tables.text(results)}\n")
+    if members != [out]:
+        _draw_panels(out)
+
+
+def list_bundled() -> None:
+    for name, path in config.bundled().items():
+        print(f"{name:32}{config.load(path).config.description}")
+
+
+def _run_one(source: config.Source, out: Path, image: str | None) -> None:
+    def changes(stored: dict) -> list[str]:
+        old = config.parse(stored, out / folder.MANIFEST)
+        changed = [key for key, value in source.config if value != getattr(old, key)]
+        return [key for key in changed if key != "description"]
+
+    with jax.enable_x64(source.config.precision == "float64"):
+        plan = instances.prepare(source, image)
+        for note in plan.notes:
+            print(note)
+        compare.require_room(source, plan)
+        if folder.claim(out, source.name, source.config.model_dump(), plan.checksum, changes):
+            results, where = folder.read(out), "Nothing was run: these results were already in"
+        else:
+            results = compare.compare(source, plan.build(), folder.checkpoints(out))
+            folder.write(out, results)
+            where = "Tables and figures are in"
+    print(f"{io.printable(source.name)}\n{tables.text(results)}\n{where} {io.printable(out)}\n")
+
+
+def _finished(out: Path) -> list[Path]:
+    members = sorted(manifest.parent for manifest in out.glob(f"*/{folder.MANIFEST}"))
+    return [member for member in members if folder.read_manifest(member)["finished"]]
+
+
+def _draw_panels(out: Path) -> None:
+    """One figure for each kind of problem, with a panel for each instance."""
+    kinds: dict[str, list] = {}
+    for member in _finished(out):
+        manifest = folder.read_manifest(member)
+        match problem := config.parse(manifest["config"], member).problem:
+            case config.Counts():
+                kind, size = problem.name, problem.unknowns
+            case config.Picture():
+                kind, size = problem.name, problem.size
+            case config.Files():
+                kind, size = "files", 0
+        kinds.setdefault(kind, []).append((size, member.name.removeprefix(f"{kind}_"), member))
+    for kind, members in kinds.items():
+        panels = {title: folder.read(member) for _, title, member in sorted(members)}
+        figures.save(figures.convergence(panels), out / kind)
+        print(f"Drew {io.printable(out / kind)}.png and .pdf")

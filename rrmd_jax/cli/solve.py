@@ -1,0 +1,67 @@
+"""The command `rrmd solve PROBLEM FILE...`: its arguments, and the order of its work."""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+
+import jax
+
+from rrmd_jax import problems
+from rrmd_jax.backend import platform
+from rrmd_jax.cli.solve_usage import PROBLEMS, own_name
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    lines = [f"  {f'{name} {one.files}':<22}{one.summary}" for name, one in PROBLEMS.items()]
+    parser.epilog = "\n".join(["problems and their files:", *lines])
+    add = parser.add_argument
+    add("problem", metavar="PROBLEM", help="one of those listed below")
+    add(
+        "files",
+        metavar="FILE",
+        nargs="+",
+        help="CSV, TSV, .npy, .npz, .mat, Matrix Market, LIBSVM or an image; "
+        "FILE:NAME picks a variable or columns",
+    )
+    add("--json", action="store_true", help="print one JSON object, and all else on stderr")
+    add("--out", metavar="FILE", type=Path, help="save the answer as .csv, .json or .npy")
+    add("--overwrite", action="store_true", help="let --out replace a file")
+    add("--passes", metavar="N", type=int, help="the budget (default 10000; less for large data)")
+    add("--tol", type=float, default=1e-9, help="the relative certificate to reach (default 1e-9)")
+    add("--prices", action="store_true", help="portfolio: the file holds prices, not relatives")
+    add("--background", metavar="R", help="poisson: known mean counts, as a number or a file")
+    add("--l2", type=float, help="logistic: the weight of the penalty (default 1/rows)")
+    add("--intercept", action="store_true", help="logistic: fit a constant too")
+
+
+def main(args: argparse.Namespace) -> int:
+    """Solve the problem. The exit status is 0 whenever there is an answer, certified or not."""
+    name = own_name(args.problem)
+    for option, least in (("passes", 1), ("tol", 0), ("l2", 0)):
+        value = getattr(args, option)
+        if value is not None and not least <= value < math.inf:
+            raise ValueError(f"--{option} must be finite and at least {least}, got {value}.")
+
+    # Late, so that the other commands do not wait for the readers of file formats.
+    from rrmd_jax.cli import solve_files, solve_report
+
+    if args.out is not None:
+        solve_report.check_destination(args.out, overwrite=args.overwrite)
+    aside = sys.stderr if args.json else sys.stdout
+    options = {option: getattr(args, option) for one in PROBLEMS.values() for option in one.options}
+    with jax.enable_x64(platform.has_float64()):
+        posed = solve_files.load(name, args.files, **options)
+        print(*(table.describe() for table in posed.tables), sep="\n", file=aside, flush=True)
+        answer = problems.solve(
+            posed.problem, tol=args.tol, passes=args.passes, progress=sys.stderr.isatty()
+        )
+    report = solve_report.Report(name, posed, answer)
+    print(report.as_json() if args.json else report.as_text(), flush=True)
+    for caveat in report.caveats():
+        print(caveat, file=aside)
+    if args.out is not None:
+        report.save(args.out)
+        print(f"Saved to {solve_report.printable(args.out)}.", file=aside)
+    return 0

@@ -1,0 +1,1 @@
+"""Saving a sweep, and going on from it."""

@@ -1,0 +1,107 @@
+"""What tells one call of `sweep` from another, as plain values that a checkpoint can keep."""
+
+import functools
+import importlib.metadata
+import math
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend
+import numpy as np
+from jaxtyping import Array, Key, PyTree
+
+from rrmd_jax._util import tracing, trees
+from rrmd_jax._util.functions import unwrap
+from rrmd_jax.drivers import devices
+from rrmd_jax.drivers.groups import Group
+from rrmd_jax.drivers.loop import Job
+from rrmd_jax.methods import traits
+from rrmd_jax.objectives.finite_sum import FiniteSum
+
+_PIECE_BYTES = 64 << 20
+
+
+def arguments(
+    f: FiniteSum, x0: PyTree, solvers: Sequence[Any], keys: Key[Array, " key"], job: Job
+) -> dict[str, Any]:
+    """The arguments that any release can compare, under the words that a refusal uses."""
+    found = {
+        "problem (the data)": _checksums(f.data),
+        "problem (x0)": _checksums(x0),
+        "key": _checksums(keys),
+        "record_every": job.record_every,
+        "record": job.record is not None,
+        "tol": None if job.tol is None else float(np.asarray(job.tol)),
+        "number of solvers": len(solvers),
+    }
+    for index, solver in enumerate(solvers):
+        for name, value in traits.settings(solver).items():
+            found[solver_part(index, name)] = _plain(value)
+    return found
+
+
+def functions(
+    f: FiniteSum, x0: PyTree, solvers: Sequence[Any], job: Job, groups: Sequence[Group]
+) -> dict[str, str]:
+    """Digests of what the functions compute, which only the same `software` can compare."""
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), f.data)
+    found = {"problem (the loss)": _digest(f.loss, x0, row)}
+    if job.record is not None:
+        found["record"] = _digest(job.record, x0)
+    key = jax.ShapeDtypeStruct((), groups[0].tasks.key.dtype)
+    for index, solver in enumerate(solvers):
+        for name, call in traits.functions(solver, x0, key, f.size).items():  # pyright: ignore[reportArgumentType]
+            found[solver_part(index, name)] = _digest(*call)
+    return found | {solver_part(int(g.members[0]), "code"): g.shared.code for g in groups}
+
+
+def solver_part(index: int, name: str) -> str:
+    return f"solver (the {name} of solver {index})"
+
+
+@functools.cache
+def software() -> str:
+    """The code that turns functions into traces: equal functions trace alike under it."""
+    package = Path(__file__).parents[2]
+    source = zlib.crc32(b"".join(file.read_bytes() for file in sorted(package.rglob("*.py"))))
+    others = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "optax", "equinox"))
+    return ", ".join([f"rrmd_jax source {source:08x}", *others])
+
+
+def _checksums(tree: PyTree) -> list[str]:
+    return [f"{leaf.dtype}{list(leaf.shape)} {_crc(leaf):08x}" for leaf in jax.tree.leaves(tree)]
+
+
+def _crc(array: Any) -> int:
+    pieces = [array]
+    if isinstance(array, jax.Array) and not array.is_fully_replicated and array.ndim:
+        # Data that is split over devices may be too large for one host.
+        rows = max(1, len(array) * _PIECE_BYTES // max(1, trees.byte_size(array)))
+        pieces = (array[start : start + rows] for start in range(0, len(array), rows))
+    crc = 0
+    for piece in pieces:
+        crc = zlib.crc32(np.ravel(devices.to_host(trees.raw_keys(piece))).view(np.uint8).data, crc)
+    return crc
+
+
+def _plain(setting: Any) -> Any:
+    """A setting as JSON: itself, or else its class and its numbers, but no names of fields."""
+    if isinstance(setting, bool | int | str | None):
+        return setting
+    if isinstance(setting, float):
+        return setting if math.isfinite(setting) else repr(setting)
+    if eqx.is_array(setting):
+        return _checksums(setting)
+    numbers = filter(eqx.is_array_like, jax.tree.leaves(setting))
+    return [
+        type(setting).__name__,
+        *(repr(x) if type(x) is complex else _plain(x) for x in numbers),
+    ]
+
+
+def _digest(function: Callable, *arguments: Any) -> str:
+    return tracing.fingerprint(unwrap(function), *tracing.abstract(arguments)).digest

@@ -1,0 +1,192 @@
+"""`minimize` and `sweep`."""
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Key, PyTree
+
+from rrmd_jax._util import checks, functions, tracing
+from rrmd_jax.drivers import devices, host, loop
+from rrmd_jax.drivers.checkpoint.archive import Checkpoint
+from rrmd_jax.drivers.groups import make_groups
+from rrmd_jax.drivers.solution import Solution, Status
+from rrmd_jax.methods import traits
+from rrmd_jax.methods.base import AbstractSolver
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.objective import as_start
+
+
+def minimize(
+    f: FiniteSum,
+    x0: PyTree,
+    solver: AbstractSolver,
+    *,
+    epochs: int,
+    key: Key[Array, ""],
+    record_every: int = 1,
+    record: Callable[[PyTree], PyTree] | None = None,
+    tol: ArrayLike | None = None,
+    progress: bool | str = False,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Minimise a finite sum.
+
+    Without `progress` and `checkpoint` it works under `jit`, `vmap` and `grad`, where it skips the
+    checks that need values.
+
+    Args:
+        f: The objective.
+        x0: The start: any pytree strictly inside the kernel's domain.
+        solver: The method and its step: a `Solver`, an `OptaxSolver` or an `AbstractSolver`.
+        epochs: The most passes over the rows.
+        key: The random key, which decides the order of the rows.
+        record_every: The epochs between entries of the history. Each entry costs a pass.
+        record: A traceable function of x, whose values are kept in `history.record`.
+        tol: Stop after an epoch that leaves `theory.stationarity` at or below this, unless
+            an overshoot has left x stranded at the boundary, where that measure is small too. The
+            test costs a gradient pass, and an epoch whose step is 0 skips it.
+        progress: Whether to show a progress bar, or its label.
+        checkpoint: A file to save to every few seconds and on Ctrl-C. If it exists, the run goes
+            on from it, and ends with the same bits as an unbroken one.
+        mesh: Devices, with an axis `"runs"` for a sweep's runs, `"rows"` for the data, or both.
+
+    Returns:
+        The `Solution`. If the run diverged, its status says so, and so does a `RuntimeWarning`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, rrmd_jax as rr
+        >>> f = rr.FiniteSum(lambda x, b: x - b * jnp.log(x), jnp.array([1.0, 2.0, 6.0]))
+        >>> solver = rr.Solver(rr.kernels.Shannon(), rr.schedules.Polynomial(1.0))
+        >>> sol = rr.minimize(f, 1.0, solver, epochs=200, key=jax.random.key(0))
+        >>> round(float(sol.params), 1), sol.status.name, sol.history.objective.shape
+        (3.0, 'FINISHED', (201,))
+    """
+    traits.require_solver(
+        "solver (sweep takes a list)" if isinstance(solver, list) else "solver", solver
+    )
+    keys = checks.random_keys("key", key).reshape(1)
+    options = (epochs, record_every, record, tol, progress, checkpoint, mesh)
+    solution = _run(f, x0, [solver], keys, *options, single=True)
+    if checks.is_traced(solution.status):
+        return solution
+    status = Status(int(solution.status))
+    if status == Status.DIVERGED:
+        warnings.warn(
+            f"The run diverged; params is its last finite iterate, from epoch "
+            f"{solution.history.epochs[-1]}. Lower step_size, let rr.tune choose it, or check "
+            "that the kernel's domain keeps the loss and its gradient finite.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return dataclasses.replace(solution, status=status)
+
+
+def sweep(
+    f: FiniteSum,
+    x0: PyTree,
+    solvers: Sequence[AbstractSolver],
+    *,
+    epochs: int,
+    keys: Key[Array, " keys"],
+    record_every: int = 1,
+    record: Callable[[PyTree], PyTree] | None = None,
+    tol: ArrayLike | None = None,
+    progress: bool | str = False,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Run every solver under every key. The other arguments are those of `minimize`.
+
+    Solvers may be of any kinds. Those that differ only in numbers, such as the step size, momentum,
+    `l1` or the kernel's parameters, read each batch once, so a grid costs little more than one.
+
+    Returns:
+        A `Solution` with leading axes (solvers, keys). Entry (i, j) is, to rounding,
+        `minimize(f, x0, solvers[i], key=keys[j])`. A run that diverges harms no other and gives
+        no warning: look at `status`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, rrmd_jax as rr
+        >>> f = rr.FiniteSum(lambda x, b: x - b * jnp.log(x), jnp.array([1.0, 2.0, 6.0]))
+        >>> solvers = [rr.Solver(rr.kernels.Shannon(), step) for step in (1e-3, 1e-2, 1e-1)]
+        >>> keys = jax.random.split(jax.random.key(0), 5)
+        >>> rr.sweep(f, 1.0, solvers, epochs=10, keys=keys).history.objective.shape
+        (3, 5, 11)
+    """
+    solvers = list(solvers) if hasattr(solvers, "__iter__") else []
+    if not solvers:
+        raise ValueError("solvers must be a non-empty list of Solvers.")
+    for index, solver in enumerate(solvers):
+        traits.require_solver(f"solvers[{index}]", solver)
+    keys = checks.random_keys("keys", keys, ndim=1)
+    options = (epochs, record_every, record, tol, progress, checkpoint, mesh)
+    return _run(f, x0, solvers, keys, *options, single=False)
+
+
+def _run(
+    f: FiniteSum,
+    x0: PyTree,
+    solvers: list[AbstractSolver],
+    keys: Key[Array, " keys"],
+    epochs: int,
+    record_every: int,
+    record: Callable | None,
+    tol: ArrayLike | None,
+    progress: bool | str,
+    path: Any,
+    mesh: Mesh | None,
+    *,
+    single: bool,
+) -> Solution:
+    transformed = tracing.is_transformed()
+    if transformed and (progress or path is not None):
+        raise ValueError("progress and checkpoint cannot work under jit, vmap or grad.")
+    x0, mesh = as_start(f, x0), devices.as_mesh(mesh)
+    epochs = checks.count("epochs", epochs, least=0)
+    record_every = checks.count("record_every", record_every)
+    record = None if record is None else functions.jittable("record", record, "x", like=x0)
+    tol = None if tol is None else checks.number("tol", tol, zero=True)
+    traits.check_run(f, x0, solvers, keys, epochs)
+
+    # A mesh that the caller has set has other axis types, or its devices in another order.
+    with contextlib.nullcontext() if mesh is None or transformed else jax.set_mesh(None):
+        spread = 1 if mesh is None else mesh.shape[devices.RUNS]
+        groups = make_groups(f, x0, solvers, keys, epochs, spread)
+        start, record = devices.replicate((x0, record), mesh)
+        job = loop.Job(devices.place_data(f, mesh), start, record, tol, epochs, record_every, mesh)
+        placed = [
+            (devices.replicate(group.shared, mesh), devices.place_tasks(group.tasks, mesh))
+            for group in groups
+        ]
+        runs = [loop.start(job, *tasks) for tasks in placed]
+        if not transformed:
+            _check_objective(runs[0])
+            saves = None if path is None else Checkpoint(path, f, x0, solvers, keys, job, groups)
+            runs = host.run_in_stretches(job, placed, runs, saves, progress)
+        elif epochs:
+            runs = [
+                loop.advance(job, *tasks, some, None)
+                for tasks, some in zip(placed, runs, strict=True)
+            ]
+    runs = [dataclasses.replace(some, state=None, finite=None) for some in runs]
+    if mesh is not None and not transformed:
+        runs = devices.to_host(runs)
+    groups = [dataclasses.replace(group, shared=None, tasks=None) for group in groups]
+    return loop.finish(groups, runs, single)
+
+
+def _check_objective(runs: loop.Run) -> None:
+    value = devices.to_host(runs.entry.objective).flat[0]
+    if not np.isfinite(value):
+        raise ValueError(
+            f"The objective at x0 is {value}: start where the loss is finite for every row, "
+            "and look for infinities in the data."
+        )

@@ -1,0 +1,53 @@
+"""Runs whose caller looks at them between epochs, and decides itself how far they go."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jaxtyping import Array, ArrayLike, Bool, Key, PyTree
+
+from rrmd_jax.drivers import loop
+from rrmd_jax.drivers.groups import make_groups
+from rrmd_jax.drivers.solution import Status
+from rrmd_jax.objectives.objective import Objective
+
+
+class Stepper:
+    """Solvers that differ only in their steps, side by side under one key and with no history.
+
+    The arguments have been checked. `epochs` is as in `make_groups`.
+    """
+
+    def __init__(
+        self,
+        f: Objective,
+        x0: PyTree,
+        solvers: Sequence[Any],
+        key: Key[Array, ""],
+        epochs: int | None = None,
+    ) -> None:
+        (group,) = make_groups(f, x0, solvers, key.reshape(1), epochs, 1)
+        self._arguments = loop.Job(f, x0), group.shared, group.tasks
+        self._runs, self._verdict = loop.start(*self._arguments), loop.vet(*self._arguments)
+        self._count = len(solvers)
+        self.finished: Any = 0
+
+    def advance(self, until: ArrayLike) -> None:
+        """Go on until so many epochs have been finished, or every run has diverged."""
+        span, self.finished = (self.finished, until), until
+        self._runs = loop.advance(*self._arguments, self._runs, span, verdict=self._verdict)
+
+    def state(self) -> Any:
+        """The first solver's state."""
+        return _first(self._runs.state)
+
+    def points(self) -> tuple[PyTree, Bool[Array, " solver"]]:
+        """Each solver's params, and whether its run is still finite, on the host."""
+        params, status = jax.device_get((self._runs.state.params, self._runs.status))
+        found = params, status == Status.FINISHED
+        return jax.tree.map(lambda leaf: leaf[0, : self._count], found)
+
+
+@jax.jit
+def _first(states: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0, 0], states)

@@ -1,0 +1,187 @@
+"""Run many schedules side by side, and tell which ended lowest even where rounding hides it."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, Key, PyTree
+
+from rrmd_jax._util import trees
+from rrmd_jax.drivers.stepping import Stepper
+from rrmd_jax.kernels.geometry import Geometry
+from rrmd_jax.methods import traits
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.schedules import Schedule
+
+# Gradients are trusted to tell apart objectives that differ by this share of their rounding.
+_GAIN = 1e-4
+# A race returns to the host this often, so that Ctrl-C answers.
+_STRETCHES = 10
+
+
+class Tuned(Schedule):
+    """A schedule from `tune`: after k finished epochs, the step is
+
+        peak · start^max(0, 1 − k/warmup) · min(1, (epochs − k)/cooldown)^power / (k + 1)^gamma.
+
+    From `epochs` on it is 0, unless `power` is 0.
+    """
+
+    peak: float
+    start: float
+    warmup: float
+    cooldown: float
+    power: float
+    gamma: float
+    epochs: float
+
+    def __call__(self, finished: ArrayLike) -> Float[Array, ""]:
+        return self._at(jnp.asarray(finished, float), jnp)
+
+    def steps(self) -> Float[np.ndarray, " epochs"]:
+        """The step of each epoch."""
+        return self._at(np.arange(self.epochs), np)
+
+    def _at(self, k: Any, xp: ModuleType) -> Any:
+        rise = self.start ** xp.maximum(0, 1 - k / self.warmup)
+        fall = xp.clip((self.epochs - k) / self.cooldown, 0, 1) ** self.power
+        return self.peak * rise * fall / (k + 1) ** self.gamma
+
+
+class End(NamedTuple):
+    """Where a run ended, as flat vectors on the host. `value` is infinite if it diverged."""
+
+    value: float
+    x: Inexact[np.ndarray, " d"]
+    grad: Inexact[np.ndarray, " d"]
+
+
+class Mark(NamedTuple):
+    """An end to measure others from.
+
+    Attributes:
+        end: The end.
+        rounding: How far rounding may move a value of the objective near it.
+        resolution: The least difference of objectives that means anything there.
+    """
+
+    end: End
+    rounding: float
+    resolution: float
+
+
+class Track:
+    """A problem on which runs race side by side, all through the same programs.
+
+    Attributes:
+        origin: The start.
+        passes: The passes over the data so far, each lane's counted.
+    """
+
+    def __init__(self, f: FiniteSum, x0: PyTree, solver: Any, width: int) -> None:
+        self.f, self.x0, self.width, self.passes = f, x0, width, 0
+        self.solver, self.l1 = solver, traits.l1(solver)
+        self.eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x0))
+        self.origin = self.mark(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x0)]))
+
+    def race(self, schedules: Sequence[Tuned], epochs: int, key: Key[Array, ""]) -> list[End]:
+        """Where each schedule leads from the start."""
+        ends = []
+        for first in range(0, len(schedules), self.width):
+            heat = list(schedules[first : first + self.width])
+            ends += self._heat(heat + heat[-1:] * (self.width - len(heat)), epochs, key)
+        return ends[: len(schedules)]
+
+    def mark(self, x: Inexact[np.ndarray, " d"]) -> Mark:
+        """The mark at x, from the objective's scatter over points a few last places away."""
+        nearby = (1 - 2 * self.eps * np.arange(self.width))[:, None] * x[None]
+        ends = self._ends(self._unflatten(nearby))
+        with np.errstate(all="ignore"):
+            scatter = np.abs(np.diff([end.value for end in ends], 2))
+        scatter = np.max(scatter, where=np.isfinite(scatter), initial=0.0)
+        rounding = 2 * scatter + 4 * self.eps * abs(ends[0].value)
+        shift = self.excess(ends[2:3], Mark(ends[0], rounding, 0.0))[0]
+        resolution = _GAIN * rounding + (abs(shift) if np.isfinite(shift) else 0.0)
+        return Mark(ends[0], rounding, resolution)
+
+    def excess(self, ends: Sequence[End], mark: Mark) -> Float[np.ndarray, " ends"]:
+        """Each end's objective, with the ℓ1 term, less that of the mark.
+
+        The trapezoid rule on the gradients keeps its digits between close points, where the
+        difference of two values has none. It is believed wherever the values cannot refute it.
+        """
+
+        def one(end: End) -> float:
+            plain = end.value - mark.end.value
+            fine = sum(slopes(mark.end, end)) / 2
+            smooth = fine if abs(fine - plain) <= mark.rounding else plain
+            return smooth + self.penalty(mark.end, end)
+
+        with np.errstate(all="ignore"):
+            excess = np.array([one(end) for end in ends])
+        return np.where(np.isfinite(excess), excess, np.inf)
+
+    def penalty(self, start: End, end: End) -> float:
+        """The growth of the ℓ1 term from one end to another."""
+        if self.l1 is None:
+            return 0.0
+        return float(self.l1 * np.sum(np.abs(_wide(end.x)) - np.abs(_wide(start.x))))
+
+    def _unflatten(self, points: Inexact[np.ndarray, "points d"]) -> PyTree:
+        leaves, structure = jax.tree.flatten(self.x0)
+        parts = np.split(points, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+        return structure.unflatten(
+            (part if jnp.iscomplexobj(leaf) else np.real(part))
+            .reshape(len(points), *leaf.shape)
+            .astype(leaf.dtype)
+            for part, leaf in zip(parts, leaves, strict=True)
+        )
+
+    def _heat(self, schedules: list[Tuned], epochs: int, key: Key[Array, ""]) -> list[End]:
+        solvers = [trees.replace(self.solver, step_size=schedule) for schedule in schedules]
+        runs, stretch = Stepper(self.f, self.x0, solvers, key), math.ceil(epochs / _STRETCHES)
+        points, alive = None, np.ones(self.width, bool)
+        while runs.finished < epochs and alive.any():
+            runs.advance(min(runs.finished + stretch, epochs))
+            points, alive = runs.points()
+        self.passes += self.width * traits.passes_per_epoch(self.solver) * runs.finished
+        ends = self._ends(points)
+        return [
+            end if finite and math.isfinite(end.value) else end._replace(value=math.inf)
+            for end, finite in zip(ends, alive, strict=True)
+        ]
+
+    def _ends(self, points: PyTree) -> list[End]:
+        values, grads = jax.device_get(_measure(self.f, traits.kernel(self.solver), points))
+        self.passes += self.width
+        rows = (
+            np.concatenate([leaf.reshape(self.width, -1) for leaf in jax.tree.leaves(tree)], 1)
+            for tree in (points, grads)
+        )
+        return [End(float(value), x, grad) for value, x, grad in zip(values, *rows, strict=True)]
+
+
+def slopes(start: End, end: End) -> tuple[float, float]:
+    """The derivative of f along the segment from one end to another, at each of them."""
+    segment = _wide(end.x) - start.x
+    return float(np.vdot(segment, start.grad).real), float(np.vdot(segment, end.grad).real)
+
+
+def _wide(x: np.ndarray) -> np.ndarray:
+    return x.astype(np.promote_types(x.dtype, np.float64))
+
+
+@jax.jit
+def _measure(f: FiniteSum, kernel: Geometry, points: PyTree) -> tuple[Array, PyTree]:
+    def one(x: PyTree) -> tuple[Array, PyTree]:
+        value, grad = f.value_and_grad(x)
+        # On a simplex, this drops the constant part of the gradient, which would otherwise turn
+        # the rounding of Σx into a difference between objectives.
+        downhill = kernel.advance(jax.tree.map(jnp.zeros_like, x), trees.scale(-1, grad))
+        return value, trees.scale(-1, downhill)
+
+    return jax.vmap(one)(points)

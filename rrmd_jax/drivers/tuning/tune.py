@@ -1,0 +1,131 @@
+"""`tune`: a step schedule without a hand-made grid."""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Key, PyTree
+
+from rrmd_jax._util import checks, tracing, trees
+from rrmd_jax.backend import chunks
+from rrmd_jax.drivers.tuning.race import Track
+from rrmd_jax.drivers.tuning.search import search
+from rrmd_jax.methods import adapter, traits
+from rrmd_jax.methods.base import AbstractSolver
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.objective import as_start
+
+AnySolver = TypeVar("AnySolver", bound=AbstractSolver)
+
+# Work is counted in entries of data read, never in seconds, so that a call always gives the same
+# schedule. A problem gets spare races while they take about as long as compiling does.
+_SPARE_WORK = 6e8
+_LARGE_EPOCH = 1e6
+_ROW_WORK, _STEP_WORK = 20, 500
+# What the iterates of all lanes may take; a larger model races in several narrow heats.
+_POINTS_BYTES = 256 << 20
+
+
+def tune(
+    f: FiniteSum, x0: PyTree, solver: AnySolver, *, epochs: int, key: Key[Array, ""]
+) -> AnySolver:
+    """Find the step schedule that leaves the lowest objective after a number of epochs.
+
+    Short runs find the scale, wherever it lies. Then schedules of several shapes race side by
+    side over all the epochs, reading each batch once. A large problem gets two such races, and a
+    small one more. `tune` decides on the host, so it does not work under `jit`, `vmap` or `grad`.
+
+    Args:
+        f: The objective.
+        x0: The start of the run to be tuned.
+        solver: Any method that has a `step_size`. That is ignored, and all else is kept.
+        epochs: The length of the run to be tuned. The schedule may be 0 from then on.
+        key: The random key of the races. Under it, `minimize` repeats the winning run to
+            rounding.
+
+    Returns:
+        `solver`, with a schedule as its `step_size`.
+
+    Raises:
+        ValueError: If no step lowers the objective. The message gives the likely cause.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, rrmd_jax as rr
+        >>> f = rr.FiniteSum(lambda x, b: 1e9 * (x - b * jnp.log(x)), jnp.array([1.0, 2.0, 6.0]))
+        >>> key = jax.random.key(0)
+        >>> solver = rr.tune(f, 1.0, rr.Solver(rr.kernels.Shannon()), epochs=50, key=key)
+        >>> round(float(rr.minimize(f, 1.0, solver, epochs=50, key=key).params), 2)
+        3.0
+    """
+    traits.require_solver("solver", solver)
+    if not hasattr(solver, "step_size"):
+        raise TypeError(f"tune sets a solver's step_size, and {type(solver).__name__} has none.")
+    if tracing.is_transformed():
+        raise ValueError(
+            "tune cannot work under jit, vmap or grad: call it outside, on one typical problem, "
+            "and pass in the solver that it returns."
+        )
+    x0, key = as_start(f, x0), checks.random_keys("key", key)
+    epochs = checks.count("epochs", epochs)
+    traits.check_run(f, x0, [solver], key[None], epochs)
+    if not adapter.reads_step_size(f, x0, solver, key):
+        raise ValueError(
+            f"tune sets step_size, which {type(solver).__name__} reads in neither init nor epoch. "
+            "Compute what depends on it there, and not in the constructor."
+        )
+    tuned, _ = tune_with_cost(f, x0, solver, epochs, key, thorough=True)
+    if tuned is None:
+        raise ValueError(f"No step size makes progress: {_diagnosis(f, x0)}")
+    return tuned
+
+
+def tune_with_cost(
+    f: FiniteSum, x0: PyTree, solver: Any, epochs: int, key: Key[Array, ""], *, thorough: bool
+) -> tuple[Any, int]:
+    """`tune` for checked arguments: the solver, or None if no step descends, and the passes spent.
+
+    The passes are those of all runs together. Unless `thorough`, there are no spare races.
+    """
+    width, spare = _budget(f, x0, solver, epochs)
+    track = Track(f, x0, solver, width)
+    value, _, grad = track.origin.end
+    finite = np.isfinite(value) and np.isfinite(grad).all()
+    schedule = search(track, epochs, key, spare if thorough else 0) if finite else None
+    tuned = None if schedule is None else trees.replace(solver, step_size=schedule)
+    return tuned, round(track.passes)
+
+
+def _diagnosis(f: FiniteSum, x0: PyTree) -> str:
+    value, grad = float(f.value(x0)), f.grad(x0)
+    if not np.isfinite(value):
+        return (
+            f"the objective at x0 is {value}. Start where the loss is finite for every row, and "
+            "look for infinities in the data."
+        )
+    if not trees.all_finite(grad):
+        return (
+            "the gradient at x0 is not finite. Start elsewhere, or look in the loss for a root, "
+            "norm or logarithm of 0."
+        )
+    if not any(map(np.any, jax.tree.leaves(grad))):
+        return (
+            "the gradient at x0 is 0. Unless x0 is the minimiser, start away from this stationary "
+            "point, and check that the loss varies smoothly with x."
+        )
+    return (
+        f"none from 1e-35 to 1e35 lowers the objective from {value:.7g}. Either x0 is already a "
+        "minimiser to this precision, or the gradient of the loss is wrong, or its noise hides the "
+        "way down: then try variance_reduction=True, a larger batch_size or more epochs."
+    )
+
+
+def _budget(f: FiniteSum, x0: PyTree, solver: Any, epochs: int) -> tuple[int, int]:
+    """How many runs race side by side, and how many races may follow the first two."""
+    entries, unknowns = (sum(map(np.size, jax.tree.leaves(tree))) for tree in (f.data, x0))
+    work = max(entries, f.size * unknowns) + _ROW_WORK * f.size
+    if work > _LARGE_EPOCH:
+        widths = (16, 8) if trees.byte_size(f.data) > chunks.LAST_CACHE_BYTES else (8,)
+        return next((w for w in widths if w * trees.byte_size(x0) <= _POINTS_BYTES), 4), 0
+    work += math.ceil(traits.steps_per_epoch(solver, f.size)) * (_STEP_WORK + _ROW_WORK * unknowns)
+    return 16, int(_SPARE_WORK / (work * epochs * (1 + traits.passes_per_epoch(solver)) / 2))

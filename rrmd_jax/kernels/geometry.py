@@ -1,0 +1,353 @@
+"""What the library itself asks of a kernel, beyond the public hooks of `Kernel`.
+
+None of it is public. A method that answers *per block* returns a prefix of its argument's pytree
+whose leaves broadcast against the argument's: an array like x where coordinates are blocks, a
+scalar where all of x is one.
+"""
+
+import abc
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from rrmd_jax._util import checks, trees
+from rrmd_jax.kernels import autodiff, vectors
+from rrmd_jax.kernels import l1 as l1_term
+from rrmd_jax.kernels.base import Kernel
+
+# What a block spans: these axes of one leaf (none for a coordinate), all of x, or neither.
+Layout = tuple[int, ...] | Literal["whole"] | None
+
+
+_jit: Callable[[Callable], Callable] = jax.jit
+
+
+def point_map(method: Callable) -> Callable:
+    """Jit `value`, `mirror` or `inverse`, and hand it checked arrays of float32 or wider."""
+    _, name = inspect.signature(method).parameters
+
+    @functools.wraps(method)
+    def prepared(self: "Geometry", *arguments: PyTree, **named: PyTree) -> PyTree:
+        return method(self, self.prepare(*arguments, *named.values(), name))  # pyright: ignore[reportCallIssue]
+
+    return jax.jit(prepared)
+
+
+def entrywise(bound: Callable) -> Callable:
+    """Jit a `condition_bound` that is written for one δ ≥ 0, and let it take any array."""
+
+    @functools.wraps(bound)
+    def extended(self: Kernel, delta: ArrayLike) -> Float[Array, ""]:
+        size = vectors.widen(jnp.asarray(delta))
+        return jnp.where(size >= 0, jnp.vectorize(functools.partial(bound, self))(size), jnp.nan)
+
+    return jax.jit(extended)
+
+
+class Geometry(Kernel):
+    """A kernel that knows its blocks, its boundary and its proximal step, as built-in ones do."""
+
+    @_jit
+    def divergence(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
+        x, y = self._prepare_pair(x, y)
+        return vectors.total(self.block_divergence(x, y, trees.subtract(x, y)))
+
+    @_jit
+    def dual_distance(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
+        x, y = self._prepare_pair(x, y)
+        return vectors.block_norms(self.mirror_difference(x, y, trees.subtract(x, y)))
+
+    @_jit
+    def contains(self, x: PyTree) -> Bool[Array, ""]:
+        self.prepare(x, "x")
+        return vectors.everywhere(self.inside(vectors.as_inexact(x)))
+
+    @abc.abstractmethod
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        """D_h(x, y) per block. `difference` is x − y, perhaps more accurate than x and y are."""
+
+    @abc.abstractmethod
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        """∇h(x) − ∇h(y), likewise."""
+
+    @abc.abstractmethod
+    def sum_blocks(self, tree: PyTree) -> PyTree:
+        """Sums per block of a real tree shaped like x."""
+
+    @property
+    def class_name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def boxlike(self) -> bool:
+        """Whether a point that lies, entry by entry, between two interior points is interior."""
+        return True
+
+    @property
+    def block_axes(self) -> Layout:
+        return None
+
+    @property
+    def radial(self) -> bool:
+        """Whether h depends on nothing but the norm of each block."""
+        return False
+
+    @property
+    def uniform(self) -> bool:
+        """Whether the Hessian is one multiple of the identity, so that any blocks will do."""
+        return False
+
+    @property
+    def restricted(self) -> bool:
+        """Whether x obeys a linear equation, which leaves its dual point a free direction."""
+        children = jax.tree.leaves(self, lambda node: isinstance(node, Kernel) and node is not self)
+        return any(isinstance(child, Geometry) and child.restricted for child in children)
+
+    def gain(self, norm: Array) -> Array:
+        """For a radial kernel, the c in ∇h(x) = c·x on a block of this norm. It never falls."""
+        raise NotImplementedError
+
+    def domain(self) -> str:
+        """The domain in words, for error messages."""
+        return "every entry must be finite"
+
+    def inside(self, x: PyTree) -> PyTree:
+        """For each leaf of x, of any precision, flags that are all true inside the domain."""
+        return jax.tree.map(jnp.isfinite, x)
+
+    def interior(self, x: PyTree) -> PyTree:
+        """Move entries that rounding put on or past the boundary inside, in x's own dtype."""
+        return x
+
+    def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        """Bounds per block on the Hessian's eigenvalues within dual distance `radius` of p."""
+        raise ValueError(
+            f"{self.class_name} lies outside the theory: it has no bounds on its curvature. "
+            "Use a kernel whose condition_bound is finite."
+        )
+
+    def kink(self, p: PyTree) -> PyTree:
+        """The dual value at which each entry of x changes sign: ∓∞ if it is always ≷ 0."""
+        return self.dual_of(jax.tree.map(lambda q: jnp.zeros_like(q.real), p))
+
+    def dual_of(self, x: PyTree) -> PyTree:
+        """The mirror map of a separable kernel, continued by ∓∞ below and above the domain."""
+        raise ValueError(
+            f"l1 has no exact proximal step under {self.class_name}. "
+            "Drop l1, or use a kernel such as Euclidean, Power or Burg."
+        )
+
+    def advance(self, p: PyTree, update: PyTree) -> PyTree:
+        """The dual point after a step. `Solver` and `mirror_step` both go through here."""
+        return jax.tree.map(jnp.add, p, update)
+
+    def shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
+        """The dual point of argmin_x threshold·‖x‖₁ + D_h(x, ∇h*(p))."""
+        return jax.tree.map(lambda q, kink: l1_term.shrink(q, kink, threshold), p, self.kink(p))
+
+    def direction(self, p: PyTree, grad: PyTree, step: Array, l1: ArrayLike | None) -> PyTree:
+        """The dual displacement of a proximal gradient step, divided by its length `step`."""
+        if l1 is None:
+            return jax.tree.map(jnp.negative, grad)
+        return jax.tree.map(
+            lambda q, kink, g: l1_term.direction(q, kink, g, step, l1), p, self.kink(p), grad
+        )
+
+    def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
+        """D_h(∇h*(p), ∇h*(p + step·direction))/step² per block, however small the step.
+
+        This is ∫ (1 − t) ⟨v, ∇²h*(p + t·step·v) v⟩ dt over [0, 1]. Quadrature is exact to rounding
+        where the integrand hardly varies, and elsewhere the two points are well apart.
+        """
+
+        def moved(t: ArrayLike) -> PyTree:
+            return jax.tree.map(lambda q, v: q + vectors.cast(t * step, q) * v, p, direction)
+
+        def sample(t: Array) -> tuple[PyTree, PyTree]:
+            x, velocity = jax.jvp(self.inverse, (moved(t),), (direction,))
+            return x, self.sum_blocks(jax.tree.map(vectors.dot, direction, velocity))
+
+        nodes, weights = autodiff.gauss_rule()
+        points, forms = jax.vmap(sample)(jnp.asarray([0, *nodes, 1], step.dtype))
+        x, y = (jax.tree.map(lambda leaf, i=i: leaf[i], points) for i in (0, -1))
+
+        apart = jax.tree.map(jnp.logical_and, self.apart(x, y), self.apart(p, moved(1)))
+
+        def choose(form: Array, far: Array, apart: Array) -> Array:
+            close = jnp.tensordot(
+                vectors.cast(weights * (1 - nodes), form), form[1:-1], 1, precision="highest"
+            )
+            steady = (jnp.max(form, 0) <= 1.5 * jnp.min(form, 0)) & ~apart | (far == 0)
+            divisor = jnp.where(steady, 1, vectors.cast(step, far))
+            return jnp.where(steady, jnp.maximum(close, 0), far / divisor**2)
+
+        return jax.tree.map(choose, forms, self.block_divergence(x, y, trees.subtract(x, y)), apart)
+
+    def check_leaf(self, leaf: Array, label: str) -> None:
+        """Raise if the shape or dtype of a leaf does not suit this kernel."""
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(
+                f"{label} is complex, but {self.class_name} takes real points only. "
+                "Use Euclidean or Power for complex unknowns."
+            )
+
+    def check_layout(self, x: PyTree, name: str) -> None:
+        """Raise if the structure, shapes or dtypes of x do not suit this kernel."""
+        for path, leaf in jax.tree.leaves_with_path(x):
+            self.check_leaf(leaf, name + jax.tree_util.keystr(path))
+
+    def apart(self, x: PyTree, y: PyTree) -> PyTree:
+        """Whether each block of x − y is large enough to have lost at most a digit."""
+        excess = jax.tree.map(lambda a, b: 10 * jnp.abs(a - b) - jnp.abs(a), x, y)
+        return jax.tree.map(lambda total: total > 0, self.sum_blocks(excess))
+
+    def box(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The least and greatest value, perhaps infinite, that `_interior` leaves each entry."""
+        lowest = jax.tree.map(lambda leaf: jnp.full_like(leaf.real, -jnp.inf), x)
+        return self.interior(lowest), self.interior(jax.tree.map(jnp.negative, lowest))
+
+    def spread(self, flags: PyTree) -> PyTree:
+        """Spread boolean flags, shaped like x, to every coordinate that shares a block with one."""
+        counts = self.sum_blocks(jax.tree.map(lambda flag: flag.astype(jnp.float32), flags))
+        spread = jax.tree.broadcast(counts, flags)
+        return jax.tree.map(lambda count, flag: flag | (count > 0), spread, flags)
+
+    def cast(self, x: PyTree, like: PyTree) -> PyTree:
+        """x in the dtypes of `like`, and still inside the domain if that is boxlike."""
+        return self.interior(jax.tree.map(lambda leaf, other: leaf.astype(other.dtype), x, like))
+
+    def check(self, x: PyTree, name: str) -> None:
+        """Raise if x, the argument called `name`, cannot be a point of this kernel.
+
+        Shapes and dtypes are always checked, and values where they are not traced.
+        """
+        jax.eval_shape(lambda point: self.prepare(point, name), x)
+        if checks.is_traced((self, x)):
+            return
+        # Inside a caller's jit, even a function of known values would be traced.
+        with jax.core.eval_context():
+            verdicts = jax.device_get(_leaves_inside(self, x))
+        for path, inside in jax.tree.leaves_with_path(verdicts):
+            if not inside:
+                raise ValueError(
+                    f"{name}{jax.tree_util.keystr(path)} lies outside the domain of the "
+                    f"{self.class_name} kernel: {self.domain()}. "
+                    "Choose a point strictly inside, or another kernel."
+                )
+
+    def prepare(self, x: PyTree, name: str) -> PyTree:
+        x = vectors.widen(x)
+        self.check_layout(x, name)
+        return x
+
+    def _prepare_pair(self, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
+        x, y = self.prepare(x, "x"), self.prepare(y, "y")
+        shapes = [jax.tree.map(jnp.shape, point) for point in (x, y)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"x and y must have the same shapes, got {shapes[0]} and {shapes[1]}.")
+
+        def promote(a: Array, b: Array) -> Array:
+            return a.astype(jnp.result_type(a, b))
+
+        return jax.tree.map(promote, x, y), jax.tree.map(promote, y, x)
+
+
+class UserGeometry(Geometry):
+    """A user's subclass of `Kernel`. All of x is one block, and its domain may have any shape."""
+
+    kernel: Kernel
+
+    def value(self, x: PyTree) -> Float[Array, ""]:
+        return self.kernel.value(x)
+
+    def mirror(self, x: PyTree) -> PyTree:
+        return self.kernel.mirror(x)
+
+    def inverse(self, p: PyTree) -> PyTree:
+        return self.kernel.inverse(p)
+
+    def condition_bound(self, delta: ArrayLike) -> Float[Array, ""]:
+        return jnp.asarray(self.kernel.condition_bound(delta))
+
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return self.kernel.divergence(x, y)
+
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        return trees.subtract(self.mirror(x), self.mirror(y))
+
+    def sum_blocks(self, tree: PyTree) -> PyTree:
+        return vectors.total(tree)
+
+    def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        return autodiff.curvatures(self, self.inverse(p), radius, separable=False)
+
+    @property
+    def class_name(self) -> str:
+        return type(self.kernel).__name__
+
+    @property
+    def boxlike(self) -> bool:
+        return False
+
+    @property
+    def block_axes(self) -> Layout:
+        return "whole"
+
+    def domain(self) -> str:
+        return "its method `contains` must be true"
+
+    def inside(self, x: PyTree) -> PyTree:
+        inside = jnp.asarray(self.kernel.contains(vectors.widen(x)))
+        return jax.tree.map(lambda _: inside, x)
+
+    def check_layout(self, x: PyTree, name: str) -> None:
+        shapes = jax.tree.map(jnp.shape, x)
+        for hook in ("mirror", "inverse"):
+            found = jax.tree.map(jnp.shape, getattr(self.kernel, hook)(x))
+            if found != shapes:
+                raise TypeError(
+                    f"{self.class_name}.{hook} must keep the shapes of {name}, {shapes}, "
+                    f"but gives {found}."
+                )
+
+
+@jax.jit
+def _leaves_inside(kernel: Geometry, x: PyTree) -> PyTree:
+    return jax.tree.map(jnp.all, kernel.inside(vectors.as_inexact(x)))
+
+
+def check_axis(kernel: Kernel, axis: int, leaf: Array, label: str) -> None:
+    """Raise unless `leaf` has the axis along which `kernel` forms its blocks."""
+    if not -leaf.ndim <= axis < leaf.ndim:
+        raise ValueError(
+            f"{type(kernel).__name__} works along axis {axis}, but {label} has shape "
+            f"{leaf.shape}. Choose another axis, or give this leaf its own kernel with Blocks."
+        )
+
+
+def as_geometry(kernel: Any) -> Geometry:
+    """A user's `kernel`, as the library uses it."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be a kernel, such as rr.kernels.Shannon(); got {kernel!r}. It must be an "
+            "instance, and for a pytree of kernels, use rr.kernels.Blocks."
+        )
+    # The formulas of a built-in kernel know nothing of what its subclass has overridden.
+    hooks = (getattr(type(kernel), name) for name in vars(Kernel) if not name.startswith("_"))
+    if isinstance(kernel, Geometry) and all(h.__module__.startswith("rrmd_jax.") for h in hooks):
+        return kernel
+    return UserGeometry(kernel)
+
+
+def as_axis(axis: Any) -> int:
+    """`axis` as a Python integer."""
+    if not isinstance(axis, int | np.integer):
+        raise TypeError(f"axis must be an integer, got {axis!r}.")
+    return int(axis)

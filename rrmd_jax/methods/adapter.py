@@ -1,0 +1,207 @@
+"""Any object with `init` and `epoch`, in the one form that the drivers run."""
+
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Key, PyTree
+
+from rrmd_jax._util import checks, tracing, trees
+from rrmd_jax.backend import fusing
+from rrmd_jax.kernels import stationarity
+from rrmd_jax.methods import traits
+from rrmd_jax.objectives.objective import Objective
+
+
+class ContractError(TypeError):
+    """A solver does not do what `AbstractSolver` asks."""
+
+
+class Method(eqx.Module):
+    """A solver whose numbers are leaves, held to the contract whenever it is traced.
+
+    Attributes:
+        frozen: The solver.
+        weak: For each leaf, whether it was a Python number, which never widens an array.
+        takes_steps: Whether `step_size` is set afresh for each epoch, to the step that is passed.
+        code: A digest of what a user's code traces to, so that no stale program is used for it.
+    """
+
+    frozen: trees.Frozen
+    weak: tuple[bool, ...] = eqx.field(static=True)
+    takes_steps: bool = eqx.field(static=True)
+    code: str = eqx.field(static=True, default="")
+
+    def solver(self, step: ArrayLike = 0.0) -> Any:
+        pairs = zip(self.frozen.leaves, self.weak, strict=True)
+        leaves = [_weakly(leaf) if weak else leaf for leaf, weak in pairs]
+        solver = traits.thaw(trees.replace(self.frozen, leaves=leaves))
+        return trees.replace(solver, step_size=_weakly(step)) if self.takes_steps else solver
+
+    def init(self, f: Objective, x0: PyTree, key: Key[Array, ""], step: ArrayLike) -> Any:
+        solver = self.solver(step)
+        state = _as_arrays(solver, "init", solver.init(f, x0, key))
+        what = f"{type(solver).__name__}.init must give params the shapes of x0"
+        _require_same(what, "params", state.params, x0, dtypes=False)
+        if not any(leaf.weak_type for leaf in jax.tree.leaves(tracing.abstract(state))):
+            return state
+        # A Python number in a state takes the type that an epoch gives it, or else that of x.
+        after = jax.eval_shape(lambda state: _next(solver, f, state, dtypes=False), state)
+        real = jnp.finfo(jnp.result_type(*jax.tree.leaves(x0))).dtype
+
+        def settle(leaf: Array, later: Array) -> Array:
+            if not jax.typeof(leaf).weak_type:
+                return leaf
+            undecided = later.weak_type and jnp.issubdtype(later.dtype, jnp.floating)
+            return lax.convert_element_type(leaf, real if undecided else later.dtype)
+
+        return jax.tree.map(settle, state, after)
+
+    @jax.jit
+    def epoch(self, f: Objective, state: Any, step: ArrayLike) -> Any:
+        return _next(self.solver(step), f, state, dtypes=True)
+
+    def objective(self, f: Objective, x: PyTree) -> Float[Array, ""]:
+        value, l1 = f.value(x), traits.l1(self.solver())
+        if l1 is None:
+            return value
+        norm = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(x))
+        return value + jnp.asarray(l1 * norm, value.dtype)
+
+    def is_finite(self, state: Any) -> Bool[Array, ""]:
+        # The rest of a state may be infinite for a reason, as a best value so far is at first.
+        return trees.all_finite((state.params, traits.stored_dual(state)))
+
+    def is_stationary(self, f: Objective, x0: PyTree, state: Any, step: Array, tol: Any) -> Array:
+        solver, dual = self.solver(), traits.stored_dual(state)
+        kernel = traits.kernel(solver)
+        dual = kernel.mirror(state.params) if dual is None else dual
+        dual, params, x0 = lax.stop_gradient((dual, state.params, x0))
+        whole_step = step * traits.steps_per_epoch(solver, f.size)
+        met = stationarity.is_met(
+            kernel, x0, dual, f.grad(params), whole_step, traits.l1(solver), tol
+        )
+        return (step > 0) & met
+
+
+def families(
+    f: Objective, x0: PyTree, solvers: Sequence[Any], key: Key[Array, ""]
+) -> list[dict[int, Method]]:
+    """The solvers, by their indices, sorted into families whose `Method`s can be stacked."""
+    sorted_: dict[Hashable, dict[int, Any]] = {}
+    for index, solver in enumerate(solvers):
+        sorted_.setdefault(traits.signature(solver), {})[index] = solver
+    return [family for alike in sorted_.values() for family in _adapt(f, x0, alike, key)]
+
+
+def reads_step_size(f: Objective, x0: PyTree, solver: Any, key: Key[Array, ""]) -> bool:
+    """Whether a schedule in a solver's `step_size` has any effect on it."""
+
+    def digest(step: float) -> str:
+        scheduled = trees.replace(solver, step_size=lambda finished: jnp.asarray(step))
+        (method,) = families(f, x0, [scheduled], key)[0].values()
+        return _digest(functools.partial(_first_epoch, method, step=step), f, x0, key)
+
+    return traits.is_plain(solver) or digest(1.0) != digest(2.0)
+
+
+def _adapt(f: Objective, x0: PyTree, alike: dict[int, Any], key: Array) -> list[dict[int, Method]]:
+    alike = dict(zip(alike, traits.aligned(list(alike.values())), strict=True))
+    first = next(iter(alike.values()))
+    plain, scheduled = traits.is_plain(first), callable(getattr(first, "step_size", None))
+    if plain and trees.is_ours(first):
+        return [_methods(alike, True, trees.is_number)]
+
+    # A solver is run as it was built if that can be traced. It may instead need its schedule
+    # evaluated for it, or its floats as Python numbers, in which case it cannot be stacked.
+    errors: list[Exception] = []
+    ways = (True,) if plain else (False, True) if scheduled else (False,)
+    for traced, takes_steps in itertools.product((trees.is_number, eqx.is_array), ways):
+        parts = [alike] if traced is trees.is_number else [dict([one]) for one in alike.items()]
+        try:
+            return [_with_code(f, x0, _methods(part, takes_steps, traced), key) for part in parts]
+        except ContractError:
+            raise
+        except (TypeError, AttributeError, ValueError) as error:
+            errors.append(error)
+    if len(ways) > 1 and str(errors[-1]) != str(errors[0]):
+        errors[0].add_note(f"With a number for step_size, it fails thus: {errors[-1]}")
+    raise errors[0]
+
+
+def _methods(alike: dict[int, Any], takes_steps: bool, traced: Callable) -> dict[int, Method]:
+    bare = (trees.replace(one, step_size=None) if takes_steps else one for one in alike.values())
+    frozen = [traits.freeze(solver, traced) for solver in bare]
+    columns = zip(*(one.leaves for one in frozen), strict=True)
+    weak = tuple(all(map(_is_weak, column)) for column in columns)
+    return {i: Method(one, weak, takes_steps) for i, one in zip(alike, frozen, strict=True)}
+
+
+def _with_code(
+    f: Objective, x0: PyTree, family: dict[int, Method], key: Array
+) -> dict[int, Method]:
+    code = _digest(_first_epoch, next(iter(family.values())), f, x0, key, 1.0)
+    return {index: trees.replace(method, code=code) for index, method in family.items()}
+
+
+def _first_epoch(method: Method, f: Objective, x0: PyTree, key: Array, step: ArrayLike) -> Any:
+    return _next(method.solver(step), f, method.init(f, x0, key, step), dtypes=True)
+
+
+def _digest(function: Callable, *arguments: PyTree) -> str:
+    with fusing.inlined():
+        return tracing.fingerprint(function, *tracing.abstract(arguments), rules=False).digest
+
+
+def _next(solver: Any, f: Objective, state: Any, *, dtypes: bool) -> Any:
+    with fusing.inlined():
+        after = _as_arrays(solver, "epoch", solver.epoch(f, state))
+    what = f"{type(solver).__name__}.epoch must return a state like the one that it was given"
+    _require_same(what, "state", after, state, dtypes=False)
+    if not dtypes:
+        return after
+
+    def settle(leaf: Array, before: Array) -> Array:
+        fits = jax.typeof(leaf).weak_type and jnp.result_type(leaf, before) == before.dtype
+        return lax.convert_element_type(leaf, before.dtype) if fits else leaf
+
+    after = jax.tree.map(settle, after, state)
+    _require_same(what, "state", after, state, dtypes=True)
+    return after
+
+
+def _as_arrays(solver: Any, method: str, state: Any) -> Any:
+    owner = f"{type(solver).__name__}.{method}"
+    if not hasattr(state, "params"):
+        raise ContractError(
+            f"{owner} must return a state with an attribute `params`, such as a NamedTuple or an "
+            f"equinox module; got {type(state).__name__}."
+        )
+    for path, leaf in jax.tree.leaves_with_path(state):
+        if not eqx.is_array_like(leaf):
+            raise ContractError(
+                f"{owner} must return a pytree of arrays and keys, such as a NamedTuple or an "
+                f"equinox module, but state{jax.tree_util.keystr(path)} is a {type(leaf).__name__}."
+            )
+    return jax.tree.map(jnp.asarray, state)
+
+
+def _require_same(*arguments: Any, dtypes: bool) -> None:
+    try:
+        checks.same_types(*arguments, dtypes=dtypes)
+    except TypeError as error:
+        raise ContractError(*error.args) from None
+
+
+def _is_weak(leaf: Any) -> bool:
+    return leaf is not None and jax.typeof(leaf).weak_type and not np.ndim(leaf)
+
+
+def _weakly(number: ArrayLike) -> Array:
+    return lax.full_like(jnp.asarray(1j if jnp.iscomplexobj(number) else 1.0), number)

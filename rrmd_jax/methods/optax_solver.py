@@ -1,0 +1,122 @@
+"""Any optax optimiser as a method, to serve as a baseline."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int, Key, PyTree
+
+from rrmd_jax import schedules
+from rrmd_jax._util import checks, trees
+from rrmd_jax.backend import fusing
+from rrmd_jax.methods.base import AbstractSolver
+from rrmd_jax.methods.batching import epoch_batches
+from rrmd_jax.objectives.batch import Batch
+from rrmd_jax.objectives.objective import Objective, as_start
+from rrmd_jax.orders.epochs import Order, as_order, as_part
+
+
+class OptaxState(NamedTuple):
+    params: PyTree
+    optimizer: optax.OptState
+    order: PyTree
+    key: Key[Array, ""]
+    epoch: Int[Array, ""]
+
+
+class OptaxSolver(AbstractSolver):
+    """An optax optimiser, on the batches and gradients that `Solver` has under the same key.
+
+    Args:
+        optimizer: A whole optimiser, such as `optax.adam(1e-2)`, whose own schedules count steps.
+            Or a function from a learning rate to one, such as `optax.adam`. Then `step_size` is
+            that rate, a grid of them is stacked, and `tune` can find it.
+        order: As for `Solver`.
+        batch_size: As for `Solver`: a short last batch is divided by it too.
+        step_size: A number, or a function of the number of finished epochs.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, rrmd_jax as rr
+        >>> f = rr.FiniteSum(lambda x, b: (x - b) ** 2, jnp.array([1.0, 2.0, 6.0]))
+        >>> adam = rr.OptaxSolver(optax.adam(0.1), batch_size=3)
+        >>> round(float(rr.minimize(f, 0.0, adam, epochs=200, key=jax.random.key(0)).params), 2)
+        3.0
+    """
+
+    optimizer: optax.GradientTransformation | Callable = eqx.field(static=True)
+    order: Order
+    batch_size: int = eqx.field(static=True)
+    step_size: Callable | ArrayLike | None
+
+    def __init__(
+        self,
+        optimizer: optax.GradientTransformation | Callable,
+        order: Order = "reshuffle",
+        batch_size: int = 1,
+        *,
+        step_size: Callable | ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(optimizer, optax.GradientTransformation) and not callable(optimizer):
+            raise TypeError(f"optimizer must be like optax.adam(1e-2), got {optimizer!r}.")
+        self.optimizer = optimizer
+        self.order = as_order(order)
+        self.batch_size = checks.count("batch_size", batch_size)
+        self.step_size = schedules.as_step_size(step_size)
+
+    def init(self, f: Objective, x0: PyTree, key: Key[Array, ""]) -> OptaxState:
+        """The state before the first epoch."""
+        x0, key, epoch = as_start(f, x0), checks.random_keys("key", key), jnp.int32(0)
+        inner, order = _built(self, epoch).init(x0), as_part(self.order).init(f, x0, key)
+        return OptaxState(x0, inner, order, key, epoch)
+
+    def epoch(self, f: Objective, state: OptaxState) -> OptaxState:
+        """The state after one more pass over the rows."""
+        return _compiled_epoch(trees.Frozen(self, trees.is_number), f, state)
+
+
+def _epoch(solver: OptaxSolver, f: Objective, state: OptaxState) -> OptaxState:
+    optimizer, order = _built(solver, state.epoch), as_part(solver.order)
+
+    def step(state: OptaxState, batch: Batch) -> tuple[OptaxState, None]:
+        x, grad = state.params, f.grad(state.params, batch)
+        # Line searches and Polyak's step ask for these.
+        extra = {"value": f.value(x, batch), "value_fn": lambda y: f.value(y, batch)}
+        updates, inner = optimizer.update(grad, state.optimizer, x, grad=grad, **extra)
+        return state._replace(
+            params=optax.apply_updates(x, updates),
+            optimizer=jax.tree.map(_as_type_of, inner, state.optimizer),
+            order=order.observe(f, x, batch, state.order),
+        ), None
+
+    batches, drawn = epoch_batches(
+        f, solver.order, solver.batch_size, state.key, state.epoch, state.order
+    )
+    return lax.scan(step, state._replace(order=drawn, epoch=state.epoch + 1), batches)[0]
+
+
+_compiled_epoch = fusing.compiled(lambda solver, *rest: _epoch(solver.thaw(), *rest))
+
+
+def _built(solver: OptaxSolver, finished: Array) -> optax.GradientTransformationExtraArgs:
+    optimizer = solver.optimizer
+    if callable(optimizer):
+        optimizer = optimizer(schedules.step_at(solver.step_size, finished))
+    elif solver.step_size is not None:
+        raise ValueError(
+            "This optimizer has its learning rate already, so it can neither take a step_size "
+            "nor be tuned. Pass the function that builds it, as in OptaxSolver(optax.adam)."
+        )
+    return optax.with_extra_args_support(optimizer)
+
+
+def _as_type_of(leaf: Any, other: Any) -> Array:
+    # Under `jax_enable_x64`, a step in double precision would widen a state in single.
+    return (
+        leaf
+        if leaf is other or not hasattr(leaf, "astype")
+        else leaf.astype(jax.typeof(other).dtype)
+    )

@@ -1,0 +1,298 @@
+"""Mirror descent, put together from an order, an estimator and an update."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
+
+from rrmd_jax import schedules
+from rrmd_jax._util import checks, trees
+from rrmd_jax.backend import fusing
+from rrmd_jax.kernels import Kernel
+from rrmd_jax.kernels.geometry import as_geometry
+from rrmd_jax.methods.base import AbstractSolver
+from rrmd_jax.methods.batching import epoch_batches
+from rrmd_jax.methods.estimators import SVRG, AbstractEstimator, Minibatch
+from rrmd_jax.methods.updates import AbstractUpdate, Descent, HeavyBall, Nesterov
+from rrmd_jax.objectives.batch import Batch
+from rrmd_jax.objectives.objective import Objective, as_start
+from rrmd_jax.orders.epochs import Order, as_order, as_part, check_order
+
+
+class State(eqx.Module):
+    """Where a run stands between two epochs. Only `params` and `epoch` are public.
+
+    `params` is derived from the stored dual point, so to move it, call `Solver.init` again. The
+    fields' names are part of the checkpoint format.
+    """
+
+    params: PyTree
+    dual: PyTree
+    velocity: PyTree  # the update's state
+    threshold: Float[Array, ""] | None
+    transform: PyTree
+    key: Key[Array, ""]
+    epoch: Int[Array, ""]
+    estimator: PyTree
+    order: PyTree
+    iterate: PyTree  # None, unless the update reports another point, such as an average
+
+    @property
+    def x(self) -> PyTree:
+        return self.params if self.iterate is None else self.iterate
+
+
+class Solver(AbstractSolver):
+    """Mirror descent over a finite sum, one epoch at a time.
+
+    Epoch k orders the rows and cuts them into batches. For each batch S it does
+
+        g = (1/B) Σ_{i∈S} ∇f_i(x),    v ← βv + α_k g,    ∇h(x) ← ∇h(x) − v.
+
+    A short last batch is divided by B too, so that every row weighs the same. The order, the
+    estimator of g and the update of ∇h(x) are parts that can be replaced.
+
+    Args:
+        kernel: The geometry h, from `rr.kernels`.
+        step_size: α_k: a number, or a function of the number of finished epochs. Leave it out
+            for `tune` to fill in.
+        order: The order of the rows; see `epoch_indices` and `rr.orders`.
+        batch_size: B. More than the number of rows means all rows.
+        momentum: β in [0, 1), or None. It stands for `update=rr.updates.HeavyBall(β)`.
+        variance_reduction: True stands for `estimator=rr.estimators.SVRG()`.
+        l1: λ, to minimise f(x) + λ‖x‖₁ by exact Bregman proximal steps.
+        transform: An optax transformation that g goes through first. It must not negate:
+            `optax.scale_by_adam()`, not `optax.adam(...)`.
+        nesterov: Whether `momentum` stands for `rr.updates.Nesterov(β)`.
+        estimator: The estimator of g, from `rr.estimators`.
+        update: The move of the dual point, from `rr.updates`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, rrmd_jax as rr
+        >>> f = rr.FiniteSum(lambda x, b: x - b * jnp.log(x), jnp.array([1.0, 2.0, 6.0]))
+        >>> solver = rr.Solver(rr.kernels.Shannon(), rr.schedules.Polynomial(1.0))
+        >>> state = solver.init(f, 1.0, jax.random.key(0))
+        >>> for _ in range(200):
+        ...     state = solver.epoch(f, state)
+        >>> round(float(state.params), 1)
+        3.0
+    """
+
+    kernel: Kernel
+    step_size: Callable | ArrayLike | None
+    order: Order
+    batch_size: int = eqx.field(static=True)
+    momentum: ArrayLike | None
+    variance_reduction: bool = eqx.field(static=True)
+    l1: ArrayLike | None
+    transform: optax.GradientTransformation | None = eqx.field(static=True)
+    nesterov: bool = eqx.field(static=True)
+    estimator: AbstractEstimator | None
+    update: AbstractUpdate | None
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        step_size: Callable | ArrayLike | None = None,
+        order: Order = "reshuffle",
+        batch_size: int = 1,
+        momentum: ArrayLike | None = None,
+        *,
+        variance_reduction: bool = False,
+        l1: ArrayLike | None = None,
+        transform: optax.GradientTransformation | None = None,
+        nesterov: bool = False,
+        estimator: AbstractEstimator | None = None,
+        update: AbstractUpdate | None = None,
+    ) -> None:
+        as_geometry(kernel)
+        for name, flag in (("variance_reduction", variance_reduction), ("nesterov", nesterov)):
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"{name} must be a bool, got {flag!r}.")
+        if estimator is not None:
+            checks.instance("estimator", estimator, AbstractEstimator, "rr.estimators.SAGA()")
+            if variance_reduction and type(estimator) is not SVRG:
+                raise ValueError("variance_reduction stands for the estimator SVRG: give only one.")
+        if update is not None:
+            checks.instance("update", update, AbstractUpdate, "rr.updates.Averaged()")
+            if momentum is not None:
+                raise ValueError(
+                    "momentum stands for an update: give only one. To average under momentum, "
+                    "write update=rr.updates.Averaged(rr.updates.HeavyBall(0.9))."
+                )
+        if nesterov and momentum is None:
+            raise ValueError("nesterov needs a momentum, such as momentum=0.9.")
+        if not isinstance(transform, optax.GradientTransformation | None):
+            raise TypeError(f"transform must be an optax transformation, got {transform!r}.")
+        if l1 is not None and transform is not None:
+            raise ValueError(
+                "l1 cannot go with transform, which rescales the gradient but not the penalty "
+                "and so moves the minimiser: drop one of them."
+            )
+        if momentum is not None:
+            momentum = checks.number("momentum", momentum, zero=True, below=1)
+        self.kernel = kernel
+        self.step_size = schedules.as_step_size(step_size)
+        self.order = as_order(order)
+        self.batch_size = checks.count("batch_size", batch_size)
+        self.momentum = momentum
+        self.variance_reduction = bool(variance_reduction)
+        self.l1 = None if l1 is None else checks.number("l1", l1, zero=True)
+        self.transform = transform
+        self.nesterov = bool(nesterov)
+        self.estimator = estimator
+        self.update = update
+
+    @property
+    def passes_per_epoch(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The gradient passes over the data that an epoch costs."""
+        return estimator_of(self).passes_per_epoch
+
+    def init(self, f: Objective, x0: PyTree, key: Key[Array, ""]) -> State:
+        """The state before the first epoch.
+
+        Args:
+            f: The objective.
+            x0: The start, strictly inside the kernel's domain. Integers become floats, and half
+                precision becomes single.
+            key: The random key of the whole run.
+        """
+        x0, key = as_start(f, x0), checks.random_keys("key", key)
+        if checks.is_traced((x0, key)):
+            return _first_state(self, f, x0, key)
+        check_start(self, x0)
+        schedules.table(self.step_size, 1)
+        check_order(self.order, key[None], np.arange(2, dtype=np.int32), f.size)
+        state = _compiled_first_state(trees.Frozen(self, trees.is_number), f, x0, key)
+        # Tracing an epoch now refuses a bad loss or order.
+        jax.eval_shape(lambda f, state: Solver.epoch(self, f, state), f, state)
+        return state
+
+    def epoch(self, f: Objective, state: State) -> State:
+        """The state after one more pass over the rows. It does not test for divergence."""
+        return _compiled_epoch(trees.Frozen(self, trees.is_number), f, state)
+
+
+def estimator_of(solver: Solver) -> AbstractEstimator:
+    if solver.estimator is not None:
+        return solver.estimator
+    return SVRG() if solver.variance_reduction else Minibatch()
+
+
+def update_of(solver: Solver) -> AbstractUpdate:
+    if solver.momentum is not None:
+        return (Nesterov if solver.nesterov else HeavyBall)(solver.momentum)
+    return Descent() if solver.update is None else solver.update
+
+
+def _first_state(solver: Solver, f: Objective, x0: PyTree, key: Key[Array, ""]) -> State:
+    update = update_of(solver)
+    # Orders fold in epoch numbers, none of which is this large.
+    own_key = jax.random.fold_in(key, np.uint32(2**32 - 3))
+    velocity = update.init(x0)
+    params = update.output(x0, velocity)
+    state = State(
+        params=params,
+        dual=solver.kernel.mirror(x0),
+        velocity=velocity,
+        threshold=None if solver.l1 is None else jnp.zeros(()),
+        transform=None if solver.transform is None else solver.transform.init(x0),
+        key=key,
+        epoch=jnp.zeros((), jnp.int32),
+        estimator=estimator_of(solver).init(f, x0, own_key),
+        order=as_part(solver.order).init(f, x0, key),
+        iterate=None if type(update).output is AbstractUpdate.output else x0,
+    )
+    # With buffers of its own, a state can be donated.
+    return jax.tree.map(jnp.copy, state)
+
+
+def _epoch(solver: Solver, f: Objective, state: State) -> State:
+    step_size = schedules.step_at(solver.step_size, state.epoch)
+    batches, order = epoch_batches(
+        f, solver.order, solver.batch_size, state.key, state.epoch, state.order
+    )
+    estimator = estimator_of(solver).start_epoch(f, state.x, state.estimator)
+    state = dataclasses.replace(state, order=order, estimator=estimator, epoch=state.epoch + 1)
+    state, _ = lax.scan(
+        lambda s, batch: (step(solver, f, s, batch, step_size), None), state, batches
+    )
+    if state.iterate is None:
+        return state
+    return dataclasses.replace(state, params=update_of(solver).output(state.x, state.velocity))
+
+
+def step(solver: Solver, f: Objective, state: State, batch: Batch, step_size: Array) -> State:
+    """One mirror step."""
+    kernel, estimator, update = as_geometry(solver.kernel), estimator_of(solver), update_of(solver)
+    x, threshold, transform = state.x, None, None
+
+    estimated = estimator.estimate(f, x, batch, state.estimator)
+    grad, memory = _checked(estimator, "estimate", "gradient", estimated, x, state.estimator)
+    if solver.transform is not None:
+        grad, transform = solver.transform.update(grad, state.transform, x)
+    moved = update.move(x, optax.tree.cast_like(grad, x), step_size, state.velocity)
+    move, velocity = _checked(update, "move", "move", moved, x, state.velocity)
+    dual = kernel.advance(state.dual, optax.tree.cast_like(move, state.dual))
+    if state.threshold is not None:
+        fresh = jnp.asarray(step_size * solver.l1 * batch.share, float)  # pyright: ignore[reportOperatorIssue]
+        applied, threshold = update.threshold(fresh, state.threshold)
+        dual = kernel.shrink(dual, applied)
+
+    return dataclasses.replace(
+        state,
+        **{"params" if state.iterate is None else "iterate": kernel.inverse(dual)},
+        dual=dual,
+        velocity=velocity,
+        threshold=threshold,
+        transform=transform,
+        estimator=memory,
+        order=as_part(solver.order).observe(f, x, batch, state.order),
+    )
+
+
+def _checked(
+    part: object, method: str, name: str, result: tuple, x: PyTree, state: PyTree
+) -> tuple:
+    """What a part returns: something shaped like x, and a state like the one that it was given."""
+    like_x, new_state = checks.pair(part, method, name, result)
+    owner = f"{type(part).__name__}.{method} must"
+    checks.same_types(f"{owner} give a {name} shaped like x", name, like_x, x, dtypes=False)
+    checks.same_types(
+        f"{owner} keep the shapes of its state", "state", new_state, state, dtypes=False
+    )
+    return like_x, new_state
+
+
+_compiled_first_state = jax.jit(lambda solver, *rest: _first_state(solver.thaw(), *rest))
+_compiled_epoch = fusing.compiled(lambda solver, *rest: _epoch(solver.thaw(), *rest))
+
+
+def check_start(solver: Solver, x0: PyTree) -> None:
+    as_geometry(solver.kernel).check(x0, "x0")
+    if solver.transform is not None and _negates(solver.transform, x0):
+        raise ValueError(
+            "transform negates the gradient, so the solver would climb. Leave out the "
+            "learning rate: optax.scale_by_adam() in place of optax.adam(...)."
+        )
+
+
+def _negates(transform: optax.GradientTransformation, x0: PyTree) -> bool:
+    """Whether a larger gradient gives a smaller update, over enough steps to pass a warm-up's 0."""
+
+    def response(sign: float) -> Any:
+        grad, state, total = optax.tree.full_like(x0, sign), transform.init(x0), 0.0
+        for _ in range(3):
+            update, state = transform.update(grad, state, x0)
+            total += optax.tree.sum(update)
+        return jnp.real(total)
+
+    negates = response(1.0) < response(-1.0)
+    return not checks.is_traced(negates) and bool(negates)

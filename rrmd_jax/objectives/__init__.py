@@ -1,0 +1,1 @@
+"""Rows, and values and derivatives over some of them."""

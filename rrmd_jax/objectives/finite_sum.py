@@ -1,0 +1,174 @@
+"""The objective: a mean of losses, one for each row of the data."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from rrmd_jax._util import checks, functions, trees
+from rrmd_jax.backend import chunks
+from rrmd_jax.objectives.batch import Batch, piece_of
+from rrmd_jax.objectives.objective import Objective, Quantity
+
+
+class FiniteSum(Objective):
+    """The objective f(x) = (1/n) Σ loss(x, row_i).
+
+    Matrix products in the loss run at full precision, unless `jax.default_matmul_precision` or
+    their own `precision` says otherwise.
+
+    A new `FiniteSum` takes the loss as it is now, with all that it reads, and shares compiled
+    programs with an earlier one only if the loss still traces to the same. So after changing a
+    helper or a setting, build a new one.
+
+    Args:
+        loss: A function of a pytree `x` and one row of the data, which returns a real scalar.
+        data: A pytree of arrays, each with n rows along its first axis.
+
+    Examples:
+        >>> import jax.numpy as jnp, rrmd_jax as rr
+        >>> f = rr.FiniteSum(lambda x, row: (x - row) ** 2, jnp.array([1.0, 3.0]))
+        >>> f.size, float(f.value(0.0)), float(f.grad(0.0))
+        (2, 5.0, -4.0)
+    """
+
+    loss: Callable[[PyTree, PyTree], Float[Array, ""]]
+    data: PyTree
+    # Whether many runs share each batch, under a `vmap`.
+    _stacked: bool = eqx.field(default=False, static=True, init=False, repr=False)
+
+    def __init__(self, loss: Callable[[Any, Any], Any], data: PyTree) -> None:
+        count_rows(data)
+        self.data = jax.tree.map_with_path(_as_array, data)
+        row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), self.data)
+        self.loss = functions.jittable("loss", loss, "x, row", like=row)
+        for path, leaf in jax.tree.leaves_with_path(self.data):
+            row = _first_nan(leaf) if eqx.is_inexact_array(leaf) else -1
+            if not checks.is_traced(row) and row >= 0:
+                raise ValueError(
+                    f"data{jax.tree_util.keystr(path)} has NaN in row {row}: "
+                    "drop that row or fill it in."
+                )
+
+    @property
+    def size(self) -> int:
+        """The number of rows, n."""
+        return jax.tree.leaves(self.data)[0].shape[0]
+
+    def sum_all(self, quantity: Quantity, x: PyTree, count: Array | None = None) -> PyTree:
+        # Over the first `count` rows, and in chunks where a single pass would need much memory.
+        n = self.size
+        size = chunks.chunk_size(lambda x, rows: self._sum(quantity, x, rows, None), x, self.data)
+        if size == n:
+            return self._sum(
+                quantity, x, self.data, None if count is None else jnp.arange(n) < count
+            )
+
+        def part(first_new: Array) -> PyTree:
+            # The last chunk moves back to keep its size, and leaves out the rows seen before.
+            start = jnp.minimum(first_new, n - size)
+            rows = start + jnp.arange(size)
+            keep = (rows >= first_new) & (rows < (n if count is None else count))
+            return self._sum(quantity, x, Batch(start, None, None, 1.0, size).take(self.data), keep)
+
+        starts = jnp.arange(0, n, size)
+        return chunks.sum_over(part, starts, like=jax.eval_shape(part, starts[0]))
+
+    def sum_batch(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
+        def over(some: Batch) -> PyTree:
+            return self._sum(quantity, x, some.take(self.data), some.mask)
+
+        if self._stacked:
+            return over(batch)
+        return chunks.in_pieces(
+            lambda: over(batch),
+            lambda start, size: over(piece_of(batch, start, size)),
+            batch.size,
+            max(1, trees.byte_size(self.data) // self.size),
+            trees.byte_size(x),
+        )
+
+    def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
+        return jax.vmap(lambda row: quantity(lambda x: self._loss(x, row), x))(
+            batch.take(self.data)
+        )
+
+    def for_stacked_runs(self) -> Self:
+        return trees.replace(self, _stacked=True)
+
+    def _sum(self, quantity: Quantity, x: PyTree, rows: PyTree, mask: Array | None) -> PyTree:
+        def total(x: PyTree) -> Float[Array, ""]:
+            losses = jax.vmap(lambda row: self._loss(x, row))(rows)
+            losses = losses.astype(jnp.promote_types(losses.dtype, jnp.float32))
+            if mask is None or mask.dtype == bool:
+                return jnp.sum(losses, where=mask)
+            return jnp.sum(mask.astype(losses.dtype) * losses, where=mask != 0)
+
+        return quantity(total, x)
+
+    def _loss(self, x: PyTree, row: PyTree) -> Float[Array, ""]:
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # pyright: ignore[reportAttributeAccessIssue]
+            return _real_scalar(self.loss(x, row))
+
+
+def count_rows(data: PyTree) -> int:
+    """The number of rows that all leaves of `data` share."""
+    lengths = {}
+    for path, leaf in jax.tree.leaves_with_path(data):
+        name = f"data{jax.tree_util.keystr(path)}"
+        if hasattr(leaf, "tocsr"):
+            raise TypeError(f"{name} is a sparse matrix: pass a dense array, or use rr.problems.")
+        if not np.shape(leaf):
+            raise ValueError(
+                f"{name} has no rows: each leaf of data must be an array with one row a term. "
+                "Wrap lists in jnp.asarray, and keep constants in the loss."
+            )
+        lengths[name] = np.shape(leaf)[0]
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"Every leaf of data needs the same number of rows, but {found}.")
+    if not any(lengths.values()):
+        raise ValueError("data has no rows: give arrays with at least one.")
+    return next(iter(lengths.values()))
+
+
+def _as_array(path: tuple, leaf: Any) -> Array:
+    name = f"data{jax.tree_util.keystr(path)}"
+    if isinstance(leaf, jax.Array):
+        return leaf
+    if np.ma.is_masked(leaf):
+        raise ValueError(f"{name} has masked entries: drop their rows or fill them in.")
+    leaf = np.asarray(leaf)
+    if leaf.dtype.kind in "OSUTMm":
+        raise TypeError(f"{name} must hold numbers, got dtype {leaf.dtype}: encode it first.")
+    if leaf.dtype.kind in "iu" and leaf.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+        if leaf.min() < limits.min or leaf.max() > limits.max:
+            raise ValueError(
+                f"{name} has integers that {limits.dtype} cannot hold: convert it to float, "
+                "or enable jax_enable_x64."
+            )
+    return jnp.asarray(leaf)
+
+
+def _real_scalar(loss: Any) -> Float[Array, ""]:
+    if not eqx.is_array_like(loss):
+        raise TypeError(f"loss must return one scalar for a row, got a {type(loss).__name__}.")
+    loss = jnp.asarray(loss)
+    if loss.shape:
+        raise ValueError(
+            f"loss must return a scalar for one row, got shape {loss.shape}: sum or squeeze it."
+        )
+    if not jnp.issubdtype(loss.dtype, jnp.floating):
+        raise TypeError(f"loss must return a real floating scalar, got {loss.dtype}.")
+    return loss
+
+
+@jax.jit
+def _first_nan(leaf: Array) -> Int[Array, ""]:
+    bad = jnp.isnan(leaf).any(tuple(range(1, leaf.ndim)))
+    return jnp.where(bad.any(), jnp.argmax(bad), -1)

@@ -1,0 +1,57 @@
+"""Batches for training loops written in Python."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Key, PyTree
+
+from rrmd_jax._util import checks
+from rrmd_jax.objectives.finite_sum import count_rows
+from rrmd_jax.orders.epochs import Order, as_order, as_part, epoch_indices, require_stateless
+
+
+def batches(
+    data: PyTree,
+    batch_size: int,
+    *,
+    key: Key[Array, ""],
+    epochs: int = 1,
+    order: Order = "reshuffle",
+) -> Iterator[PyTree]:
+    """Iterate over the batches that `minimize` visits under the same key.
+
+    An epoch's last batch may be short. For every row to weigh the same, divide a batch's summed
+    loss by `batch_size`, not by its own length.
+
+    Args:
+        data: A pytree of arrays with n rows each. NumPy arrays stay on the host.
+        batch_size: The rows in a batch.
+        key: The random key of the whole run.
+        epochs: The number of passes over the data.
+        order: As in `epoch_indices`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, rrmd_jax as rr
+        >>> [len(b) for b in rr.batches(jnp.arange(10), 4, key=jax.random.key(0), epochs=2)]
+        [4, 4, 2, 4, 4, 2]
+    """
+    n, order, key = count_rows(data), as_order(order), checks.random_keys("key", key)
+    require_stateless(order)
+    if as_part(order).weights(jnp.zeros(1, int)) is not None:
+        raise ValueError(
+            f"{type(order).__name__} weighs its rows, and batches would drop the weights. "
+            "Use rr.epoch_indices and the order's own `weights`."
+        )
+    batch_size = checks.count("batch_size", batch_size)
+    epochs = checks.count("epochs", epochs, least=0)
+
+    # An inner generator, so that bad arguments are refused at the call.
+    def generate() -> Iterator[PyTree]:
+        for epoch in range(epochs):
+            rows = np.asarray(epoch_indices(order, key, epoch, n))
+            for batch in np.split(rows, range(batch_size, n, batch_size)):
+                yield jax.tree.map(lambda leaf, batch=batch: leaf.take(batch, axis=0), data)
+
+    return generate()

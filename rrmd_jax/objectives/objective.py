@@ -1,0 +1,141 @@
+"""What a method may ask of an objective, wherever its rows are kept."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from rrmd_jax._util import checks, trees
+from rrmd_jax.objectives.batch import Batch, as_batch, cut
+
+Rows = Int[ArrayLike, " b"] | Batch | None
+# From the sum of the losses over some rows, as a function of x, and from x, to what is wanted.
+Quantity = Callable[[Callable[[PyTree], Array], PyTree], PyTree]
+
+
+def _jit_over_rows(method: Callable) -> Callable:
+    """`jax.jit`, after the checks of `rows` that need its values."""
+    compiled = jax.jit(method)
+
+    @functools.wraps(method)
+    def checked(self: "Objective", x: PyTree, rows: Rows = None) -> PyTree:
+        return compiled(self, x, None if rows is None else as_batch(rows, self.size))
+
+    checked.lower = compiled.lower  # pyright: ignore[reportAttributeAccessIssue]
+    return checked
+
+
+class Objective(eqx.Module):
+    """A mean of losses f_i, one for each row."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of rows, n."""
+
+    @_jit_over_rows
+    def value(self, x: PyTree, rows: Any = None) -> Float[Array, ""]:
+        """The mean loss of some rows, or f(x) if they are left out.
+
+        Args:
+            x: The point.
+            rows: A vector of indices, in which a row may repeat, or a `Batch`. An index outside
+                0 … n − 1 is refused, or gives NaN if it is traced.
+        """
+        return self._mean(lambda total, x: total(x), as_float(x), rows)
+
+    @_jit_over_rows
+    def grad(self, x: PyTree, rows: Any = None) -> PyTree:
+        """The gradient of `value`. For complex x it points uphill: it is `jax.grad`'s conjugate."""
+        return self._mean(_uphill, as_float(x), rows)
+
+    @_jit_over_rows
+    def row_grads(self, x: PyTree, rows: Any = None) -> PyTree:
+        """Each row's gradient, without any weight, along a new first axis of every leaf of x."""
+        batch = as_batch(jnp.arange(self.size), self.size) if rows is None else rows
+        return trees.scale(batch.scale * 0 + 1, self.for_each(_uphill, as_float(x), batch))
+
+    def batches(self, rows: Any, batch_size: int, weights: Any = None) -> Batch:
+        """Cut an epoch's rows into batches, stacked for `lax.scan` to go through.
+
+        Args:
+            rows: The indices, such as those of `epoch_indices`, or None for all rows as they lie.
+            batch_size: B. A short last batch is divided by B too, so every row weighs the same.
+            weights: A factor for each of `rows`.
+
+        Examples:
+            >>> import jax, jax.numpy as jnp, rrmd_jax as rr
+            >>> f = rr.FiniteSum(lambda x, row: x * row, jnp.array([2.0, 4.0, 8.0]))
+            >>> print(jax.lax.map(lambda batch: f.grad(0.0, batch), f.batches([2, 0, 1], 2)))
+            [5. 2.]
+        """
+        return cut(rows, self.size, checks.count("batch_size", batch_size), weights)
+
+    # For the library's own use.
+
+    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+        if self.overridden():
+            return self.value(x), self.grad(x)
+        value, grad = self._mean(lambda total, x: jax.value_and_grad(total)(x), x, None)
+        return value, jax.tree.map(jnp.conj, grad)
+
+    def grad_change(self, x: PyTree, anchor: PyTree, batch: Batch) -> PyTree:
+        # The difference of two gradients, for one reading of the rows.
+        if "grad" in self.overridden():
+            return trees.subtract(self.grad(x, batch), self.grad(anchor, batch))
+        return self._mean(lambda t, x: trees.subtract(_uphill(t, x), _uphill(t, anchor)), x, batch)
+
+    def overridden(self) -> list[str]:
+        names = ("value", "grad", "row_grads")
+        return [name for name in names if getattr(type(self), name) is not getattr(Objective, name)]
+
+    def _mean(self, quantity: Quantity, x: PyTree, batch: Batch | None) -> PyTree:
+        if batch is None:
+            return jax.tree.map(lambda leaf: leaf / self.size, self.sum_all(quantity, x))
+        return trees.scale(batch.scale, self.sum_batch(quantity, x, batch))
+
+    @abc.abstractmethod
+    def sum_all(self, quantity: Quantity, x: PyTree) -> PyTree: ...
+
+    @abc.abstractmethod
+    def sum_batch(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree: ...
+
+    @abc.abstractmethod
+    def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree: ...
+
+    @abc.abstractmethod
+    def for_stacked_runs(self) -> Self: ...
+
+
+def _uphill(total: Callable[[PyTree], Array], x: PyTree) -> PyTree:
+    return jax.tree.map(jnp.conj, jax.grad(total)(x))
+
+
+def as_start(f: Objective, x0: PyTree) -> PyTree:
+    """`x0` as a tree of floats, once `f` has been seen to be an objective."""
+    if not isinstance(f, Objective):
+        raise TypeError(f"f must be an rr.FiniteSum(loss, data), got {type(f).__name__}.")
+    if not jax.tree.leaves(x0):
+        raise ValueError("x0 holds no arrays: there is nothing to optimise.")
+    return as_float(x0, "x0")
+
+
+def as_float(x: PyTree, name: str = "x") -> PyTree:
+    """`x` with floating leaves of at least single precision."""
+
+    def convert(path: tuple, leaf: Any) -> Array:
+        if not eqx.is_array_like(leaf):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, not an array: "
+                "split such leaves off with eqx.partition, and eqx.combine them in the loss."
+            )
+        dtype = jnp.result_type(leaf)
+        dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
+        return jnp.asarray(leaf, jnp.promote_types(dtype, jnp.float32))
+
+    return jax.tree.map_with_path(convert, x)

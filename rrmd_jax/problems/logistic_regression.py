@@ -1,0 +1,131 @@
+"""Logistic regression: two classes, from a linear score."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rrmd_jax._util import checks
+from rrmd_jax.kernels import Affine, Euclidean
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.problems import inputs
+from rrmd_jax.problems.base import Problem, ratio, widened
+from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
+from rrmd_jax.problems.poisson_counts import divergence
+
+
+def logistic(A: Any, y: Any, *, l2: Any = None, intercept: bool = False) -> Problem:
+    """Fit the weights w of a logistic regression.
+
+    f_i = log(1 + exp(−y⟨a, w⟩)) + (l2/2)‖w‖², with y = ±1. The start is 0 and the kernel
+    ½‖t·w‖², where t² is the diagonal of f's Hessian there, so a column's units do not slow a run.
+    L is max ‖a/t‖²/4 + l2/min t². The certificate is a duality gap or, for l2 = 0, the residual
+    ‖∇f/t‖.
+
+    Args:
+        A: An n × d matrix of features, dense or SciPy sparse.
+        y: The n labels: any two numbers, of which the greater stands for +1.
+        l2: The weight of the penalty. The default, 1/n, is that of LIBLINEAR with C = 1.
+        intercept: Whether to add a constant to the score. It is x's last entry, and has no penalty.
+
+    Examples:
+        >>> import rrmd_jax as rr
+        >>> problem = rr.problems.logistic([[1], [1], [1]], [0, 1, 1], l2=0)
+        >>> print(rr.problems.reference(problem).x.round(4))  # log 2
+        [0.6931]
+    """
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be a bool, got {intercept!r}.")
+    A = inputs.matrix("A", A)
+    n = A.shape[0]
+    signs = _signs(inputs.vector("y", y, n), intercept).astype(A.dtype)
+    l2 = 1 / n if l2 is None else checks.number("l2", l2, zero=True)
+    matrix = as_matrix(_with_ones(A) if intercept else A)
+    penalised = np.arange(A.shape[1] + intercept) < A.shape[1]
+    penalties = jnp.asarray(l2 * penalised, matrix.dtype)
+    objective = FiniteSum(_LogisticLoss(matrix.layout, penalties), (matrix.rows, signs))
+    scale, smoothness = _scales(objective)
+    inputs.require_in_range(scale, "A")
+    kernel, start = Affine(Euclidean(), scale), jnp.zeros_like(scale)
+    has_gap = checks.is_traced(l2) or l2 > 0
+    return Logistic(objective, kernel, start, smoothness, scale, bool(intercept), has_gap)
+
+
+def _signs(y: Any, intercept: bool) -> Any:
+    low, high = y.min(), y.max()
+    if not checks.is_traced(y):
+        two = f"is a third label, beside {low:g} and {high:g}: give two classes"
+        inputs.require("y", y, lambda y: (y == low) | (y == high), two)
+        if low == high and (intercept or low not in (-1, 0, 1)):
+            raise ValueError(f"Every label in y is {low:g}: give rows of both classes.")
+    return 2 * ((y > low) | ((low == high) & (y > 0))) - 1
+
+
+def _with_ones(A: Any) -> Any:
+    ones = np.ones((A.shape[0], 1), A.dtype)
+    if not inputs.is_sparse(A):
+        return jnp.hstack([A, ones])
+    from scipy import sparse
+
+    return sparse.hstack([A, sparse.csr_array(ones)], format="csr")
+
+
+class _LogisticLoss(eqx.Module):
+    layout: Layout
+    penalties: Float[Array, " d"]
+
+    def __call__(self, x: Array, row: tuple) -> Float[Array, ""]:
+        a, sign = row
+        penalty = jnp.sum(widened(self.penalties, x) * x * x) / 2
+        return jax.nn.softplus(-sign * self.layout.dot(a, x)) + penalty
+
+
+def _parts(objective: Any) -> tuple[Matrix, Array, Array]:
+    rows, signs = objective.data
+    return Matrix(objective.loss.layout, rows), signs, objective.loss.penalties
+
+
+@jax.jit
+def _scales(objective: FiniteSum) -> tuple[Array, Array]:
+    """t and L."""
+    matrix, signs, penalties = _parts(objective)
+    diagonal = matrix.column_means(jnp.ones_like(signs), squared) / 4 + penalties
+    diagonal = jnp.where(diagonal > 0, diagonal, 1)
+    widest = jnp.max(matrix.row_sums(1 / diagonal, squared))
+    return jnp.sqrt(diagonal), widest / 4 + jnp.max(penalties / diagonal)
+
+
+class Logistic(Problem):
+    _scale: Float[Array, " d"]
+    _intercept: bool = eqx.field(static=True)
+    _has_gap: bool = eqx.field(static=True)
+
+    @property
+    def certifies(self) -> str:
+        return "duality gap" if self._has_gap else "residual"
+
+    @property
+    def magnitude(self) -> Array | float:
+        # The gap is a square, and so is its rounding.
+        return float(jnp.finfo(self.x0.dtype).eps) ** 0.5 if self._has_gap else 1
+
+    def raw_certificate(self, x: Array) -> Float[Array, ""]:
+        if not self._has_gap:
+            return jnp.linalg.norm(self.objective.grad(x) / self._scale)
+        # The dual point is each row's chance of being classified wrongly.
+        matrix, signs, penalties = _parts(self.objective)
+        margins = signs * matrix.times(x)
+        wrong, right = jax.nn.sigmoid(-margins), jax.nn.sigmoid(margins)
+        dual, gap = wrong, 0
+        if self._intercept:  # It is feasible once both classes carry the same total.
+            plus, minus = jnp.sum(wrong, where=signs > 0), jnp.sum(wrong, where=signs < 0)
+            dual = wrong * ratio(jnp.minimum(plus, minus), jnp.where(signs > 0, plus, minus))
+            gap = jnp.mean(divergence(dual, wrong) + divergence(right + (wrong - dual), right))
+        slopes = (penalties * x - matrix.column_means(signs * dual))[: len(x) - self._intercept]
+        return gap + slopes @ slopes / (2 * penalties[0])
+
+    def curvature(self, x: Array) -> Float[Array, " d"]:
+        return widened(self._scale, x) ** 2

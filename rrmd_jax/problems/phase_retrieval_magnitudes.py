@@ -1,0 +1,142 @@
+"""Phase retrieval: a signal from the magnitudes of its linear measurements."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from rrmd_jax.kernels import Affine, Power
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.problems import inputs
+from rrmd_jax.problems.base import Problem, ratio, widened
+from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
+
+_LANCZOS_STEPS = 32
+
+
+def phase_retrieval(A: Any, b: Any, *, x0: ArrayLike | None = None) -> Problem:
+    """Recover x, up to a sign or a phase, from magnitudes b ≈ |Ax|.
+
+    f_i = (|⟨a, x⟩|² − b²)², with ⟨a, x⟩ = Σ a_j x_j. The kernel is `Power(2)` of x/t, where
+    t_j² = mean(b²)/mean(|a_j|²), so the units of a column change only those of its unknown. With
+    ã = t·a, L is the largest max(4.5‖ã‖⁴, 4b²‖ã‖²). f is not convex, so the certificate is the
+    residual ‖t·∇f(x)‖/mean(b⁴), which vanishes at every stationary point.
+
+    Args:
+        A: An n × d matrix, real or complex, dense or SciPy sparse. If it is complex, so is x.
+        b: The n magnitudes, not their squares. Noise may have made some negative.
+        x0: A start, in place of the spectral one, which costs 32 gradient passes. Give a complex
+            one to find a complex x with a real A.
+
+    Examples:
+        >>> import numpy as np, rrmd_jax as rr
+        >>> A, b, truth = rr.problems.phase_retrieval_data(np.ones(10), rows=200, seed=0)
+        >>> x0 = rr.problems.phase_retrieval(A, b).x0
+        >>> bool(abs(x0 @ truth) > 0.9 * np.linalg.norm(x0) * np.linalg.norm(truth))
+        True
+    """
+    A = inputs.matrix("A", A, complex_ok=True)
+    b = inputs.vector("b", b, A.shape[0])
+    if inputs.first_row((b == 0).all()) is not None:
+        raise ValueError("b is all zeros, so x = 0 is the answer: there is nothing to recover.")
+    matrix = as_matrix(A)
+    objective = FiniteSum(_MagnitudeLoss(matrix.layout), (matrix.rows, b))
+    scale, smoothness = _scales(objective)
+    inputs.require_in_range(scale, "A and b")
+    if x0 is None:
+        start = _spectral_start(objective, scale)
+    else:
+        start = jnp.asarray(inputs.vector("x0", x0, A.shape[1], complex_ok=True))
+        start = start.astype(jnp.result_type(start, matrix.dtype))
+    return PhaseRetrieval(objective, Affine(Power(2.0), 1 / scale), start, smoothness, scale)
+
+
+class _MagnitudeLoss(eqx.Module):
+    layout: Layout
+
+    def __call__(self, x: Array, row: tuple) -> Float[Array, ""]:
+        a, b = row
+        return (squared(self.layout.dot(a, x)) - widened(b, x) ** 2) ** 2
+
+
+def _parts(objective: Any) -> tuple[Matrix, Array]:
+    rows, b = objective.data
+    return Matrix(objective.loss.layout, rows), b
+
+
+@jax.jit
+def _scales(objective: FiniteSum) -> tuple[Array, Array]:
+    """t and L."""
+    matrix, b = _parts(objective)
+    power = matrix.column_means(jnp.ones_like(b), squared)
+    scale = jnp.sqrt(jnp.mean(b**2) / jnp.where(power > 0, power, jnp.max(power)))
+    norms = matrix.row_sums(scale**2, squared)
+    # The ratio of the Hessians peaks where the cosine between a and x is √3/2.
+    return scale, jnp.max(jnp.maximum(4.5 * norms**2, 4 * b**2 * norms))
+
+
+@jax.jit
+def _spectral_start(objective: FiniteSum, scale: Array) -> Array:
+    """The leading eigenvector of Σ T(b²) aaᴴ, with rows and columns brought to one length.
+
+    T(y) = (y − 1)/(y + ½) is of the kind that Mondelli and Montanari (arXiv:1708.05932) propose:
+    it is bounded, and it counts the rows that are nearly orthogonal to x as evidence too.
+    """
+    matrix, b = _parts(objective)
+    inverse_norms = ratio(1, matrix.row_sums(scale**2, squared))
+    y = b**2 * inverse_norms
+    y = y / jnp.mean(y)
+    weights = (y - 1) / (y + 0.5) * inverse_norms
+
+    def operator(v: Array) -> Array:
+        image, transpose = jax.vjp(matrix.times, scale * v)
+        return scale * transpose(jnp.conj(weights * image))[0].conj()
+
+    seen = matrix.column_means(jnp.ones_like(b), squared) > 0
+    guess = jax.random.normal(jax.random.key(0), scale.shape, jnp.float32) * seen
+    with jax.default_matmul_precision("highest"):
+        direction = scale * _leading_vector(
+            operator, guess.astype(jnp.result_type(b, matrix.dtype))
+        )
+    return direction * jnp.sqrt(jnp.mean(b**2) / jnp.mean(squared(matrix.times(direction))))
+
+
+def _leading_vector(operator: Callable[[Array], Array], guess: Array) -> Array:
+    """The eigenvector of a Hermitian operator's greatest eigenvalue, by Lanczos' method."""
+    steps = min(len(guess), _LANCZOS_STEPS)
+
+    def extend(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        basis, v = carry
+        basis, image = basis.at[k].set(v), operator(v)
+        once = image - (basis.conj() @ image) @ basis
+        twice = once - (basis.conj() @ once) @ basis
+        # What a second projection still shortens is rounding noise: the space is exhausted.
+        length = jnp.linalg.norm(twice)
+        return (basis, ratio(twice, length * (length > jnp.linalg.norm(once) / 2))), image
+
+    first = jnp.zeros((steps, len(guess)), guess.dtype), guess / jnp.linalg.norm(guess)
+    (basis, _), images = lax.scan(extend, first, jnp.arange(steps))
+    projected = basis.conj() @ images.T
+    unused = jnp.diag(jnp.all(basis == 0, axis=1)) * 2 * jnp.linalg.norm(projected)
+    leading = jnp.linalg.eigh(projected - unused)[1][:, -1]
+    return (leading * jnp.where(leading[0] == 0, 1, jnp.sign(leading[0]).conj())) @ basis
+
+
+class PhaseRetrieval(Problem):
+    _scale: Float[Array, " d"]
+
+    @property
+    def certifies(self) -> str:
+        return "residual"
+
+    def raw_certificate(self, x: Array) -> Float[Array, ""]:
+        _, b = _parts(self.objective)
+        return jnp.linalg.norm(self.objective.grad(x) / jnp.mean(b**4) * self._scale)
+
+    def curvature(self, x: Array) -> Float[Array, " d"]:
+        matrix, b = _parts(self.objective)
+        return matrix.column_means(4 * (squared(matrix.times(x)) + b**2), squared)

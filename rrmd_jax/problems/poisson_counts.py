@@ -1,0 +1,166 @@
+"""Poisson counts with a linear mean."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rrmd_jax.kernels import Affine, Burg, Kernel, Shannon
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.problems import inputs
+from rrmd_jax.problems.base import Problem, ratio, widened
+from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
+
+
+def poisson(
+    A: Any,
+    b: Any,
+    *,
+    background: Any = None,
+    form: Literal["likelihood", "printed"] = "likelihood",
+) -> Problem:
+    """Recover x ≥ 0 from counts b ~ Poisson(Ax + background).
+
+    With m = ⟨a, x⟩ + background, f_i = m − b + b log(b/m). The start gives every column an equal
+    share of the counts, and the kernel is `Burg` with σ = 1/x0², so the units of a column change
+    only those of its unknown. L is the largest count, and the certificate is a duality gap.
+
+    Args:
+        A: An n × d matrix without negative entries: an array, or any SciPy sparse matrix, which
+            stays sparse.
+        b: The n counts. Zeros and fractions are allowed.
+        background: Known mean counts that x does not cause: one number, or one for each row.
+        form: "printed" swaps the arguments of the divergence, as the paper's formula does:
+            f_i = m log(m/b) − m + b, which needs b > 0.
+
+    Examples:
+        >>> import jax.numpy as jnp, rrmd_jax as rr
+        >>> problem = rr.problems.poisson([[1, 0], [0, 0], [1, 1]], [0, 0, 3])
+        >>> print(f"{problem.objective.value(jnp.ones(2)):.6f}")
+        0.405465
+        >>> bool(problem.certificate(jnp.array([0.0, 3.0])) < 1e-6)
+        True
+    """
+    if form not in ("likelihood", "printed"):
+        raise ValueError(f"form must be 'likelihood' or 'printed', got {form!r}.")
+    A = inputs.matrix("A", A)
+    n, d = A.shape
+    b = inputs.vector("b", b, n)
+    inputs.require_nonnegative("A", A, "a mean count can only grow with x")
+    inputs.require_nonnegative("b", b, "give raw counts, and what you subtracted as background")
+    if form == "printed":
+        inputs.require("b", b, lambda b: b > 0, "has no logarithm: use form='likelihood'")
+    dark = A.sum(axis=1) == 0
+    if background is not None:
+        background = inputs.numbers("background", background)
+        if background.ndim == 0:
+            background = background + np.zeros(n, background.dtype)
+        background = inputs.vector("background", background, n)
+        inputs.require_nonnegative("background", background, "it is a mean count")
+        dark = dark & (background == 0)
+    if (row := inputs.first_row(dark & (b > 0))) is not None:
+        raise ValueError(
+            f"Nothing can cause the count b[{row}] = {b[row]:g}, since row {row} of A is all "
+            "zeros: drop that row, or give a background."
+        )
+
+    matrix = as_matrix(A)
+    loss = _CountLoss(matrix.layout, form == "printed")
+    objective = FiniteSum(loss, (matrix.rows, b, background))
+    x0, sigma, smoothness = _scales(objective, d)
+    inputs.require_in_range((x0, sigma), "A and b")
+    return Poisson(objective, Burg(sigma), x0, smoothness)
+
+
+class _CountLoss(eqx.Module):
+    layout: Layout
+    printed: bool = eqx.field(static=True)
+
+    def __call__(self, x: Array, row: tuple) -> Float[Array, ""]:
+        a, count, background = row
+        mean = self.layout.dot(a, x)
+        mean = mean if background is None else mean + background
+        mean, count = widened(mean, count), widened(count, mean)
+        return divergence(mean, count) if self.printed else divergence(count, mean)
+
+
+@jax.custom_jvp
+def divergence(u: Array, v: Array) -> Array:
+    """u log(u/v) − u + v. Written so, it would lose as many digits as a large count has."""
+    safe = jnp.where(u == 0, 1, u)
+    t = (v - u) / safe
+    logarithm = jnp.where(jnp.abs(t) < 0.5, jnp.log1p(t), jnp.log(v) - jnp.log(safe))
+    # With s = t/(2 + t), t − log(1 + t) = s·t − 2(s³/3 + s⁵/5 + …).
+    s = t / (2 + t)
+    series = s * t - 2 * s**3 * jnp.polyval(1 / jnp.arange(15, 1, -2, dtype=s.dtype), s * s)
+    value = jnp.where(jnp.abs(t) < 0.125, u * series, (v - u) - u * logarithm)
+    return jnp.where(u == 0, v, value)
+
+
+def _by_first(tangent: Array, _: Array, u: Array, v: Array) -> Array:
+    return tangent * jnp.log(jnp.where(u == 0, 1, u) / jnp.where(u == 0, 1, v))
+
+
+def _by_second(tangent: Array, _: Array, u: Array, v: Array) -> Array:
+    return tangent * jnp.where(u == 0, 1, (v - u) / jnp.where(u == 0, 1, v))
+
+
+divergence.defjvps(_by_first, _by_second)
+
+
+def _parts(objective: Any) -> tuple[Matrix, Array, Array | float]:
+    rows, b, background = objective.data
+    return Matrix(objective.loss.layout, rows), b, 0.0 if background is None else background
+
+
+@eqx.filter_jit
+def _scales(objective: Any, d: int) -> tuple[Array, Array, Array]:
+    """The start, Burg's σ and L."""
+    matrix, b, background = _parts(objective)
+    sensitivity = matrix.column_means(jnp.ones_like(b))
+    # A column of zeros has no scale of its own, and its unknown never moves.
+    largest = jnp.max(sensitivity)
+    sensitivity = jnp.where(sensitivity > 0, sensitivity, jnp.where(largest > 0, largest, 1))
+    signal = jnp.mean(jnp.maximum(b - background, 0))
+    x0 = jnp.where(signal > 0, signal, 1 / len(b)) / (d * sensitivity)
+    smoothness = jnp.max(matrix.row_maxima(x0)) / 2 if objective.loss.printed else jnp.max(b)
+    return x0, 1 / x0**2, smoothness
+
+
+class Poisson(Problem):
+    @property
+    def nonnegative(self) -> bool:
+        return True
+
+    @property
+    def magnitude(self) -> Array | float:
+        _, b, _ = _parts(self.objective)
+        return jnp.where(jnp.any(b > 0), jnp.mean(b), 1 / len(b))
+
+    @property
+    def quick_kernel(self) -> Kernel:
+        # EM's geometry. Unknowns that belong at 0 fall geometrically, and under Burg like 1/k.
+        return Affine(Shannon(), 1 / self.x0)
+
+    def raw_certificate(self, x: Array) -> Float[Array, ""]:
+        # f ≥ 0, which is the better bound where the counts can be fitted exactly.
+        return jnp.minimum(self._gap(x), self.objective.value(x))
+
+    def _gap(self, x: Array) -> Float[Array, ""]:
+        """The gap to x's own dual point, moved just far enough to be feasible."""
+        matrix, b, background = _parts(self.objective)
+        grad, sensitivity = self.objective.grad(x), matrix.column_means(jnp.ones_like(b))
+        excess = jnp.max(ratio(-grad, sensitivity), initial=0)
+        slack = x @ jnp.maximum(grad + excess * sensitivity, 0)
+        if self.objective.loss.printed:  # pyright: ignore[reportFunctionMemberAccess]
+            return slack + (x @ sensitivity + jnp.mean(background)) * (jnp.expm1(excess) - excess)
+        return (slack + jnp.mean(b) * divergence(1 + excess, jnp.ones_like(excess))) / (1 + excess)
+
+    def curvature(self, x: Array) -> Float[Array, " d"]:
+        matrix, b, background = _parts(self.objective)
+        inverse = ratio(1, matrix.times(x) + background)
+        printed = self.objective.loss.printed  # pyright: ignore[reportFunctionMemberAccess]
+        return matrix.column_means(inverse if printed else b * inverse * inverse, squared)

@@ -1,0 +1,55 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy_reference as reference
+import pytest
+from least_squares import assert_close, instance, loss, problem
+
+import rrmd_jax as rr
+
+
+@pytest.mark.parametrize("rows", [[3], [9, 0, 3, 3], None], ids=str)
+def test_values_and_gradients_over_some_rows_match_numpy(rows, dtype):
+    A, b, x = instance(dtype)
+    A, x = A + 1j * A[::-1], x * (1 - 2j)
+    f, some = rr.FiniteSum(loss, (A, b)), slice(None) if rows is None else rows
+    grads = reference.row_gradients(x, A[some], b[some])
+    found = f.value(x, rows), f.grad(x, rows), f.row_grads(x, rows)
+    assert_close(found, (reference.objective(x, A[some], b[some]), grads.mean(0), grads), dtype)
+
+
+def test_batches_weigh_every_row_alike_or_as_told():
+    (f, x), rows, factors = problem(), np.array([4, 1, 1, 7, 2]), np.float32([1, 2, 3, 4, 5])
+
+    def look(batch):
+        summed = batch.sum(f.row_grads(x, batch))
+        return batch.rows, batch.weights, batch.share, f.grad(x, batch), summed
+
+    found, weights, shares, grads, sums = jax.lax.map(look, f.batches(rows, 3, factors))
+    assert found.tolist() == [[4, 1, 1], [7, 2, 2]]
+    assert_close((weights, shares), (np.array([[1, 2, 3], [4, 5, 0]]) / 3, np.array([1, 2 / 3])))
+    terms = factors[:, None] * reference.row_gradients(x, *instance()[:2])[rows] / 3
+    assert_close((grads, sums), (np.array([terms[:3].sum(0), terms[3:].sum(0)]),) * 2)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([0, 10], "in 0 … 9, but one is 10"),
+        (np.array([-1]), "but one is -1"),
+        (np.ones(10, bool), "must be integers, got bool"),
+        (3, r"pass i\[None\]"),
+        ([], "one or more"),
+        (problem()[0].batches(None, 5), "go through them with lax.scan"),
+    ],
+)
+def test_bad_rows_are_refused(rows, message):
+    f, x = problem()
+    with pytest.raises((TypeError, ValueError), match=message):
+        f.grad(x, rows)
+
+
+def test_a_traced_row_that_does_not_exist_gives_nan_and_not_another_row():
+    f, x = problem()
+    for method in (f.value, f.grad, f.row_grads):
+        assert np.isnan(jax.jit(lambda rows, m=method: m(x, rows))(jnp.array([0, 10]))).all()
