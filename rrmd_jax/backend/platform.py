@@ -5,7 +5,8 @@ import os
 import sys
 
 import jax
-from jaxtyping import Array, DTypeLike
+import jax.numpy as jnp
+from jaxtyping import Array, DTypeLike, PyTree
 
 
 def has_float64() -> bool:
@@ -15,6 +16,15 @@ def has_float64() -> bool:
 def rounded(x: Array, dtype: DTypeLike) -> Array:
     """A cast that XLA may not skip, as it otherwise may on an accelerator for the precision."""
     return jax.lax.optimization_barrier(x.astype(dtype))
+
+
+def computed_once(tree: PyTree) -> PyTree:
+    """`tree`, which XLA may not compute again for each of its uses.
+
+    If it did, what was read from a table would be read after the table's update too, and every
+    update would copy the table. XLA does not repeat a division, whereas it drops a barrier.
+    """
+    return jax.tree.map(lambda a: a / jax.lax.optimization_barrier(jnp.ones_like(a.real)), tree)
 
 
 def use_every_core() -> None:

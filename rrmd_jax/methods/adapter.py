@@ -119,13 +119,15 @@ def _adapt(f: Objective, x0: PyTree, alike: dict[int, Any], key: Array) -> list[
         return [_methods(alike, True, trees.is_number)]
 
     # A solver is run as it was built if that can be traced. It may instead need its schedule
-    # evaluated for it, or its floats as Python numbers, in which case it cannot be stacked.
+    # evaluated for it, or its floats as Python numbers, which then have to agree to be stacked.
     errors: list[Exception] = []
     ways = (True,) if plain else (False, True) if scheduled else (False,)
     for traced, takes_steps in itertools.product((trees.is_number, eqx.is_array), ways):
-        parts = [alike] if traced is trees.is_number else [dict([one]) for one in alike.items()]
+        parts: dict[Hashable, dict[int, Method]] = {}
+        for index, method in _methods(alike, takes_steps, traced).items():
+            parts.setdefault(method.frozen.rest, {})[index] = method
         try:
-            return [_with_code(f, x0, _methods(part, takes_steps, traced), key) for part in parts]
+            return [_with_code(f, x0, part, key) for part in parts.values()]
         except ContractError:
             raise
         except (TypeError, AttributeError, ValueError) as error:

@@ -1,6 +1,7 @@
 """Each order, estimator and update, against a NumPy loop."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -195,6 +196,18 @@ def test_saga_and_grab_take_a_complex_pytree(x64):
     x0, mean = {"z": np.zeros(2, complex), "t": 0.0}, rows.mean(0)
     x = rr.minimize(rr.FiniteSum(distance, rows), x0, solver, epochs=300, key=KEY).params
     assert_close(x, {"z": mean[:2], "t": mean[2].real}, np.float64)
+
+
+@pytest.mark.parametrize("batch_size", [1, 8])
+def test_saga_updates_its_table_in_place(batch_size):
+    f = rr.FiniteSum(
+        lambda x, row: jnp.square(x @ row[0] - row[1]), (np.ones((96, 7)), np.ones(96))
+    )
+    solver = rr.Solver(EUCLIDEAN, 0.1, batch_size=batch_size, estimator=SAGA())
+    state = solver.init(f, jnp.ones(7), jax.random.key(0))
+    program = jax.jit(solver.epoch).lower(f, state).compile().as_text()
+    # The one copy is that of the caller's table, before the loop.
+    assert len(re.findall(r"\[96,7\]\S* copy\(", program)) == 1
 
 
 def test_saga_refuses_a_table_beyond_memory():

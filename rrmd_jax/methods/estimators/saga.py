@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, Key, PyTree
 
 from rrmd_jax._util import trees
-from rrmd_jax.backend import memory
+from rrmd_jax.backend import memory, platform
 from rrmd_jax.methods.estimators.base import AbstractEstimator
 from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.objective import Objective
@@ -50,7 +50,7 @@ class SAGA(AbstractEstimator):
         self, f: Objective, x: PyTree, batch: Batch, state: Gradients
     ) -> tuple[PyTree, Gradients]:
         rows, grads = batch.rows, f.row_grads(x, batch)
-        changes = trees.subtract(grads, batch.take(state.table))
+        changes = platform.computed_once(trees.subtract(grads, batch.take(state.table)))
         estimate = trees.add(batch.sum(changes), trees.scale(batch.share, state.mean))
 
         # A row that is in the batch twice changes the table once.
