@@ -5,6 +5,7 @@ import sys
 from rrmd_jax import kernels, orders, problems, schedules, theory
 from rrmd_jax.drivers.minimize import minimize, sweep
 from rrmd_jax.drivers.solution import Solution, Status
+from rrmd_jax.drivers.solving.solve import solve
 from rrmd_jax.drivers.tuning.tune import tune
 from rrmd_jax.methods import estimators, updates
 from rrmd_jax.methods.base import AbstractSolver
@@ -37,6 +38,7 @@ __all__ = [
     "orders",
     "problems",
     "schedules",
+    "solve",
     "sweep",
     "theory",
     "tune",

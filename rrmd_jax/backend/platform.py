@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -35,3 +36,12 @@ def use_every_core() -> None:
     # JAX refuses once it has started, as when `main` is called from a program.
     with contextlib.suppress(RuntimeError):
         jax.config.update("jax_num_cpu_devices", cores or 1)
+
+
+def only_if(needed: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`lax.cond`, but under `vmap` too nothing is computed unless some run needs it."""
+
+    def once(_: tuple) -> tuple:
+        return jnp.array(False), compute()
+
+    return jax.lax.while_loop(lambda state: state[0], once, (needed, otherwise))[1]

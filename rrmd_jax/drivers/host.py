@@ -15,7 +15,7 @@ from rrmd_jax.drivers.groups import Tasks
 from rrmd_jax.methods.adapter import Method
 
 # Long enough to hide the dispatch, short enough for Ctrl-C to answer.
-_STRETCH_SECONDS = 0.25
+STRETCH_SECONDS = 0.25
 _SAVE_SECONDS = 3.0
 # Slow saves come less often, to keep them to this share of the time.
 _SAVE_SHARE = 0.01
@@ -34,7 +34,7 @@ def run_in_stretches(
         functools.partial(loop.advance, job, *tasks, verdict=loop.vet(job, *tasks))
         for tasks in groups
     ]
-    bar = _progress_bar(progress, reached[0], job.epochs)
+    bar = progress_bar(progress, reached[0], job.epochs, "epoch")
     stretch, save_at = 1, time.monotonic() + _SAVE_SECONDS
     try:
         while reached[0] < job.epochs:
@@ -48,7 +48,7 @@ def run_in_stretches(
             # One assignment, so that an interrupt never sees runs with the wrong epoch.
             reached = (last, runs)
             now = time.monotonic()
-            fitting = int((last - first) * _STRETCH_SECONDS / max(now - began, 1e-6))
+            fitting = int((last - first) * STRETCH_SECONDS / max(now - began, 1e-6))
             choice = np.array([min(max(fitting, 1), job.epochs), now >= save_at], np.int32)
             stretch, save = devices.agree(choice, job.mesh).tolist()
             if checkpoint is not None and (save or last == job.epochs):
@@ -67,7 +67,7 @@ def run_in_stretches(
     return reached[1]
 
 
-def _progress_bar(progress: bool | str, done: int, epochs: int) -> PyTree:
+def progress_bar(progress: bool | str, done: int, total: int, unit: str) -> PyTree:
     if not progress or jax.process_index() != 0:
         return None
     from tqdm import tqdm
@@ -75,4 +75,4 @@ def _progress_bar(progress: bool | str, done: int, epochs: int) -> PyTree:
     label = progress if isinstance(progress, str) else None
     # A log file gets a line now and then, not ten a second.
     interval = 0.1 if sys.stderr.isatty() else 10.0
-    return tqdm(total=epochs, initial=done, unit="epoch", desc=label, mininterval=interval)
+    return tqdm(total=total, initial=done, unit=unit, desc=label, mininterval=interval)

@@ -10,21 +10,24 @@ class Status(enum.IntEnum):
     """How a run ended.
 
     Attributes:
-        FINISHED: It ran all its epochs.
-        CONVERGED: The stationarity measure fell to `tol`.
+        FINISHED: It ran all its epochs, or `solve` spent its passes.
+        CONVERGED: The stationarity measure fell to `tol`, or `solve` found a minimiser to `tol`.
         DIVERGED: An iterate or the objective stopped being finite, or the objective ended more
-            than 1000 · max(1, |f(x0)|) above its start.
+            than 1000 · max(1, |f(x0)|) above its start. For `solve`, f falls without bound.
+        STALLED: `solve` can get no further, and cannot tell that it is at a minimiser.
     """
 
     FINISHED = 0
     CONVERGED = 1
     DIVERGED = 2
+    STALLED = 3
 
 
 class History(eqx.Module):
     """A run's record: the start, every `record_every`-th epoch, and the last.
 
-    Its length is fixed, so a run that has stopped repeats its last entry.
+    Its length is fixed, so a run that has stopped repeats its last entry. For `solve`, an
+    epoch is a Newton step, the entries thin out after the 64th, and all passes are counted.
 
     Attributes:
         epochs: The epochs finished at each entry.
@@ -40,7 +43,7 @@ class History(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """The result of `minimize`, or of `sweep` with leading axes (solvers, keys).
+    """The result of `solve` or `minimize`, or of `sweep` with leading axes (solvers, keys).
 
     Attributes:
         params: The last iterate; after a divergence, the last finite one.

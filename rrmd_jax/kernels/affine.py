@@ -73,10 +73,10 @@ class Affine(Geometry):
             return y
         return jax.tree.map(operation, y, parameters.spread(self.offset, y, "offset"))
 
-    def _forward(self, x: PyTree) -> PyTree:
+    def forward(self, x: PyTree) -> PyTree:
         return self._shift(self._linear(x), jnp.add)
 
-    def _backward(self, y: PyTree) -> PyTree:
+    def backward(self, y: PyTree) -> PyTree:
         return self._linear(self._shift(y, jnp.subtract), inverse=True)
 
     def _pull(self, p: PyTree) -> PyTree:
@@ -128,26 +128,29 @@ class Affine(Geometry):
 
     @point_map
     def value(self, x: PyTree) -> Array:
-        return self.kernel.value(self._forward(x))
+        return self.kernel.value(self.forward(x))
 
     @point_map
     def mirror(self, x: PyTree) -> PyTree:
-        return self._push(self.kernel.mirror(self._forward(x)))
+        return self._push(self.kernel.mirror(self.forward(x)))
 
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
-        y = self.kernel.inverse(self._pull(p))
+        return self.backward_inside(self.kernel.inverse(self._pull(p)))
+
+    def backward_inside(self, y: PyTree) -> PyTree:
+        """`backward`, inside the domain in spite of rounding."""
         if self.matrix is None:
-            return self.interior(self._backward(y))
+            return self.interior(self.backward(y))
         reach = jax.tree.map(_round_trip, self._matrices(y), self._shift(y, jnp.subtract))
-        return self._backward(jax.tree.map(_keep_off, y, *self.kernel.box(y), reach))
+        return self.backward(jax.tree.map(_keep_off, y, *self.kernel.box(y), reach))
 
     def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        inner = self._forward(x), self._forward(y), self._linear(difference)
+        inner = self.forward(x), self.forward(y), self._linear(difference)
         return self._merge(self.kernel.block_divergence(*inner))
 
     def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        inner = self._forward(x), self._forward(y), self._linear(difference)
+        inner = self.forward(x), self.forward(y), self._linear(difference)
         return self._push(self.kernel.mirror_difference(*inner))
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
@@ -167,7 +170,7 @@ class Affine(Geometry):
     def dual_of(self, x: PyTree) -> PyTree:
         if self.block_axes != ():
             return super().dual_of(x)
-        return self._push(self.kernel.dual_of(self._forward(x)))
+        return self._push(self.kernel.dual_of(self.forward(x)))
 
     # Curvature.
 
@@ -218,7 +221,7 @@ class Affine(Geometry):
         return f"in {image}{'' if self.offset is None else ' + offset'}, {self.kernel.domain()}"
 
     def inside(self, x: PyTree) -> PyTree:
-        return self.kernel.inside(self._forward(vectors.widen(x)))
+        return self.kernel.inside(self.forward(vectors.widen(x)))
 
     def interior(self, x: PyTree) -> PyTree:
         if self.matrix is not None:
@@ -232,7 +235,7 @@ class Affine(Geometry):
             margins = (share * jnp.abs(edge) + float(info.tiny) for edge in (low, high))
             return _keep_off(leaf, low, high, *margins)
 
-        return jax.tree.map(clip, x, *map(self._backward, self.kernel.box(vectors.widen(x))))
+        return jax.tree.map(clip, x, *map(self.backward, self.kernel.box(vectors.widen(x))))
 
     def check_layout(self, x: PyTree, name: str) -> None:
         self.kernel.check_layout(x, name)

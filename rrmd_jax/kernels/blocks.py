@@ -111,7 +111,7 @@ class Blocks(Geometry):
 
     def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         radii = jax.tree.broadcast(radius, jax.eval_shape(self.sum_blocks, p))
-        parts, structure = self._split(p)
+        parts, structure = self.split(p)
         pairs = [
             (q, q) if h is None else h.curvatures(q, reach)
             for (_, h, q), reach in zip(parts, structure.flatten_up_to(radii), strict=True)
@@ -133,12 +133,12 @@ class Blocks(Geometry):
         return "; ".join(rules + ([f"elsewhere, {self.default.domain()}"] if self.default else []))
 
     def check_layout(self, x: PyTree, name: str) -> None:
-        for path, h, part in self._split(x, name)[0]:
+        for path, h, part in self.split(x, name)[0]:
             if h is not None:
                 h.check_layout(part, name + keystr(path))
 
     def check(self, x: PyTree, name: str) -> None:
-        for path, h, part in self._split(x, name)[0]:
+        for path, h, part in self.split(x, name)[0]:
             if h is not None:
                 h.check(part, name + keystr(path))
 
@@ -149,14 +149,14 @@ class Blocks(Geometry):
         self, method: Callable[[Geometry], Callable], x: PyTree, *others: PyTree
     ) -> PyTree:
         """x, with each part replaced by `method(its kernel)(part, *the others' parts)`."""
-        parts, structure = self._split(x)
+        parts, structure = self.split(x)
         rest = map(structure.flatten_up_to, others)
         return structure.unflatten(
             part if h is None else method(h)(part, *more)
             for (_, h, part), *more in zip(parts, *rest, strict=True)
         )
 
-    def _split(self, x: PyTree, name: str = "x") -> tuple[list[_Part], Any]:
+    def split(self, x: PyTree, name: str = "x") -> tuple[list[_Part], Any]:
         """The parts of x, and the structure that puts them together again."""
         named = dict(zip(self.paths, self.kernels, strict=True))
 

@@ -26,7 +26,9 @@ from rrmd_jax.kernels.base import Kernel
 Layout = tuple[int, ...] | Literal["whole"] | None
 
 
-_jit: Callable[[Callable], Callable] = jax.jit
+def _jit(method: Callable) -> Callable:
+    # To the type checker, `jax.jit` makes something that cannot override a method.
+    return jax.jit(method)
 
 
 def point_map(method: Callable) -> Callable:

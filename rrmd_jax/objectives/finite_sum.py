@@ -101,12 +101,13 @@ class FiniteSum(Objective):
         return trees.replace(self, _stacked=True)
 
     def _sum(self, quantity: Quantity, x: PyTree, rows: PyTree, mask: Array | None) -> PyTree:
-        def total(x: PyTree) -> Float[Array, ""]:
+        def total(x: PyTree, axis: tuple[()] | None = None) -> Array:
+            # Over no axis, it gives each row's term.
             losses = jax.vmap(lambda row: self._loss(x, row))(rows)
             losses = losses.astype(jnp.promote_types(losses.dtype, jnp.float32))
             if mask is None or mask.dtype == bool:
-                return jnp.sum(losses, where=mask)
-            return jnp.sum(mask.astype(losses.dtype) * losses, where=mask != 0)
+                return jnp.sum(losses, axis, where=mask)
+            return jnp.sum(mask.astype(losses.dtype) * losses, axis, where=mask != 0)
 
         return quantity(total, x)
 

@@ -1,7 +1,8 @@
 """What every problem offers."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact
 
-from rrmd_jax.kernels import Kernel, Simplex
+from rrmd_jax.kernels import Kernel
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_float
+
+
+class Twin(NamedTuple):
+    """A problem in other variables, which rounding harms less, and the maps there and back."""
+
+    problem: "Problem"
+    into: Callable[[Array], Array]
+    back: Callable[[Array], Array]
+    doublings: ArrayLike = 0  # The original's f is the twin's, doubled so often.
 
 
 class Problem(eqx.Module):
@@ -37,7 +47,7 @@ class Problem(eqx.Module):
         return "duality gap"
 
     def certificate(self, x: ArrayLike) -> Float[Array, ""]:
-        """How far x is from optimal, for a pass or two over the data.
+        """How far x is from optimal, for a pass over the data.
 
         A duality gap is an upper bound on f(x) − min f, up to rounding in the precision of x. A
         residual is a gradient's norm without units. Both are 0 at a minimiser, be it on the
@@ -54,8 +64,21 @@ class Problem(eqx.Module):
         return _certify(self, point.astype(jnp.result_type(point, self.x0)))
 
     @abc.abstractmethod
-    def raw_certificate(self, x: Array) -> Float[Array, ""]:
-        """The certificate, or NaN where x is not feasible."""
+    def raw_certificate(self, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
+        """The certificate from f(x) and ∇f(x), or NaN where x is not feasible."""
+
+    @property
+    def certificate_passes(self) -> int:
+        """The passes that `raw_certificate` makes itself."""
+        return 0
+
+    def twin(self) -> Twin:
+        """What is solved and certified in this problem's place."""
+        return Twin(self, lambda x: x, lambda x: x)
+
+    def diagnosis(self) -> str | None:
+        """What it means for this problem if f has no minimiser."""
+        return None
 
     @property
     def nonnegative(self) -> bool:
@@ -76,11 +99,6 @@ class Problem(eqx.Module):
         """The certificate below which only rounding is left."""
         return 32 * float(jnp.finfo(dtype).eps) * float(self.magnitude)
 
-    @property
-    def quick_kernel(self) -> Kernel:
-        """The kernel that gets there soonest once its step is tuned. It need not have an L."""
-        return self.kernel
-
     @abc.abstractmethod
     def curvature(self, x: Array) -> Float[Array, " d"]:
         """The diagonal of f's Hessian at x, or of a positive semidefinite stand-in for it."""
@@ -94,24 +112,26 @@ class SimplexProblem(Problem):
         return True
 
     @property
-    def quick_kernel(self) -> Kernel:
-        return Simplex()
-
-    @property
     def magnitude(self) -> Array | float:
         return self.multiplier
 
-    def raw_certificate(self, x: Array) -> Float[Array, ""]:
+    def raw_certificate(self, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
         m = self.multiplier
-        gap = m * jnp.log(-jnp.min(self.objective.grad(x)) / m)
+        gap = m * jnp.log(-jnp.min(grad) / m)
         on_simplex = jnp.abs(jnp.sum(x) - 1) <= float(np.finfo(np.float32).eps) ** 0.5
         return jnp.where(on_simplex, gap, jnp.nan)
 
 
 @jax.jit
 def _certify(problem: Problem, x: Array) -> Float[Array, ""]:
+    twin, into, *_ = problem.twin()
+    return certify_reading(twin, into(x), *twin.objective.value_and_grad(into(x)))
+
+
+@jax.jit
+def certify_reading(problem: Problem, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
     with jax.default_matmul_precision("highest"):
-        certificate = problem.raw_certificate(x)
+        certificate = problem.raw_certificate(x, value, grad)
     outside = jnp.isnan(certificate) | (jnp.any(x < 0) if problem.nonnegative else False)
     return jnp.where(outside, jnp.inf, jnp.maximum(certificate, 0))
 

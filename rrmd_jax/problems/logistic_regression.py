@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import checks, trees
 from rrmd_jax.kernels import Affine, Euclidean
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
-from rrmd_jax.problems.base import Problem, ratio, widened
-from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
+from rrmd_jax.problems.base import Problem, Twin, ratio, widened
+from rrmd_jax.problems.matrix import Dense, Layout, Matrix, as_matrix, squared
 from rrmd_jax.problems.poisson_counts import divergence
 
 
@@ -50,8 +50,9 @@ def logistic(A: Any, y: Any, *, l2: Any = None, intercept: bool = False) -> Prob
     scale, smoothness = _scales(objective)
     inputs.require_in_range(scale, "A")
     kernel, start = Affine(Euclidean(), scale), jnp.zeros_like(scale)
+    centring = _centring(objective) if intercept else None
     has_gap = checks.is_traced(l2) or l2 > 0
-    return Logistic(objective, kernel, start, smoothness, scale, bool(intercept), has_gap)
+    return Logistic(objective, kernel, start, smoothness, scale, centring, has_gap)
 
 
 def _signs(y: Any, intercept: bool) -> Any:
@@ -74,7 +75,7 @@ def _with_ones(A: Any) -> Any:
 
 
 class _LogisticLoss(eqx.Module):
-    layout: Layout
+    layout: Any
     penalties: Float[Array, " d"]
 
     def __call__(self, x: Array, row: tuple) -> Float[Array, ""]:
@@ -98,9 +99,37 @@ def _scales(objective: FiniteSum) -> tuple[Array, Array]:
     return jnp.sqrt(diagonal), widest / 4 + jnp.max(penalties / diagonal)
 
 
+@jax.jit
+def _centring(objective: FiniteSum) -> tuple[Array, Array]:
+    """The features' means, with 0 for the intercept's column, and t about those means."""
+    matrix, signs, penalties = _parts(objective)
+    means = matrix.column_means(jnp.ones_like(signs)).at[-1].set(0)
+    squares = matrix.column_means(jnp.ones_like(signs), squared)
+    if isinstance(matrix.layout, Dense):
+        variances = jnp.mean((matrix.rows - means) ** 2, 0)
+    else:
+        variances = squares - means**2
+    # What is left of a constant column is rounding, which must not become a feature.
+    noise = (4 * jnp.finfo(means.dtype).eps) ** (1 + isinstance(matrix.layout, Dense)) * squares
+    diagonal = jnp.maximum(variances, noise) / 4 + penalties
+    return means, jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+
+
+class _Centred(eqx.Module):
+    """A layout whose rows have `means` taken off."""
+
+    layout: Layout
+    means: Float[Array, " d"]
+
+    def dot(self, row: Any, x: Array) -> Array:
+        if isinstance(self.layout, Dense):
+            return self.layout.dot(widened(row, x) - self.means, x)
+        return self.layout.dot(row, x) - widened(self.means, x) @ x
+
+
 class Logistic(Problem):
     _scale: Float[Array, " d"]
-    _intercept: bool = eqx.field(static=True)
+    _centring: tuple[Array, Array] | None  # None without an intercept
     _has_gap: bool = eqx.field(static=True)
 
     @property
@@ -112,19 +141,46 @@ class Logistic(Problem):
         # The gap is a square, and so is its rounding.
         return float(jnp.finfo(self.x0.dtype).eps) ** 0.5 if self._has_gap else 1
 
-    def raw_certificate(self, x: Array) -> Float[Array, ""]:
-        if not self._has_gap:
-            return jnp.linalg.norm(self.objective.grad(x) / self._scale)
-        # The dual point is each row's chance of being classified wrongly.
+    @property
+    def certificate_passes(self) -> int:
+        return int(self._has_gap and self._centring is not None)
+
+    def twin(self) -> Twin:
+        # A feature with a large offset is nearly the intercept's column.
+        if self._centring is None:
+            return super().twin()
+        means, scale = self._centring
+        matrix, _, penalties = _parts(self.objective)
+        loss = _LogisticLoss(_Centred(matrix.layout, means), penalties)
+        twin = trees.replace(self, objective=trees.replace(self.objective, loss=loss), _scale=scale)
+
+        def shift(sign: int) -> Any:
+            return lambda x: x.at[-1].add(sign * jnp.sum(means * x))
+
+        return Twin(twin, shift(1), shift(-1))
+
+    def diagnosis(self) -> str | None:
+        if self._has_gap:
+            return None
+        return (
+            "The likely cause is separation: a plane has the classes, or some of their rows, on "
+            "its two sides, so no finite weights are best. Give l2 above 0."
+        )
+
+    def raw_certificate(self, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
         matrix, signs, penalties = _parts(self.objective)
-        margins = signs * matrix.times(x)
+        if not self._has_gap:
+            return jnp.linalg.norm(grad / self._scale)
+        if self._centring is None:
+            return grad @ grad / (2 * penalties[0])
+        # The dual point is each row's chance of being classified wrongly. With an intercept, it is
+        # feasible once both classes carry the same total.
+        margins, pull_back = jax.vjp(lambda x: signs * matrix.times(x), x)
         wrong, right = jax.nn.sigmoid(-margins), jax.nn.sigmoid(margins)
-        dual, gap = wrong, 0
-        if self._intercept:  # It is feasible once both classes carry the same total.
-            plus, minus = jnp.sum(wrong, where=signs > 0), jnp.sum(wrong, where=signs < 0)
-            dual = wrong * ratio(jnp.minimum(plus, minus), jnp.where(signs > 0, plus, minus))
-            gap = jnp.mean(divergence(dual, wrong) + divergence(right + (wrong - dual), right))
-        slopes = (penalties * x - matrix.column_means(signs * dual))[: len(x) - self._intercept]
+        plus, minus = jnp.sum(wrong, where=signs > 0), jnp.sum(wrong, where=signs < 0)
+        dual = wrong * ratio(jnp.minimum(plus, minus), jnp.where(signs > 0, plus, minus))
+        gap = jnp.mean(divergence(dual, wrong) + divergence(right + (wrong - dual), right))
+        slopes = (penalties * x - pull_back(dual / len(dual))[0])[:-1]
         return gap + slopes @ slopes / (2 * penalties[0])
 
     def curvature(self, x: Array) -> Float[Array, " d"]:

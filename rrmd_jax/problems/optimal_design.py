@@ -32,18 +32,30 @@ def d_optimal(A: Any) -> Problem:
     A = inputs.matrix("A", A.toarray() if inputs.is_sparse(A) else A)
     xp = jnp if checks.is_traced(A) else np
     units = xp.abs(A).max(axis=0)
-    A = A / xp.where(units > 0, units, 1)[None]
-    if xp is np and (rank := np.linalg.matrix_rank(A)) < A.shape[1]:
-        raise ValueError(
-            f"The {A.shape[1]} columns of A have rank {rank}, so every design is singular: drop "
-            "the columns that depend on others, or add candidate rows."
-        )
+    divisors, dtype = xp.where(units > 0, units, 1)[None], A.dtype
+    if xp is np and _is_nearly_singular(A / divisors.astype(np.float64), dtype):
+        A = A.astype(np.float64)  # Even the division's rounding would change the design.
+    A = A / divisors
     # An orthonormal basis changes f by a constant, and spares it the square of A's condition.
     basis, triangle = xp.linalg.qr(A)
     offset = -2 * (xp.log(units).sum() + xp.log(xp.abs(xp.diagonal(triangle))).sum())
-    objective = FiniteSum(_design_loss, (basis[None], xp.reshape(offset, 1)))
+    objective = FiniteSum(
+        _design_loss, (basis[None].astype(dtype), xp.reshape(offset, 1).astype(dtype))
+    )
     x0 = jnp.full(len(A), 1 / len(A), objective.data[0].dtype)
     return Design(objective, BurgSimplex(), x0, jnp.ones((), x0.dtype))
+
+
+def _is_nearly_singular(A: np.ndarray, dtype: np.dtype) -> bool:
+    """It raises if rounding the entries to `dtype` may be all that keeps the columns apart."""
+    values, eps = np.linalg.svdvals(A), np.finfo(dtype).eps
+    blur = (eps / 2 + max(A.shape) * np.finfo(np.float64).eps) * np.linalg.norm(A)
+    if (rank := np.sum(values > blur)) < A.shape[1]:
+        raise ValueError(
+            f"The {A.shape[1]} columns of A have rank {rank} in {dtype}, so every design is "
+            "singular: drop the columns that depend on others, centre them, or add candidate rows."
+        )
+    return values[-1] < eps**0.5 * values[0]
 
 
 def _design_loss(x: Array, row: tuple) -> Float[Array, ""]:

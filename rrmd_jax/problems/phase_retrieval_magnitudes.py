@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from rrmd_jax._util import trees
 from rrmd_jax.kernels import Affine, Power
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
-from rrmd_jax.problems.base import Problem, ratio, widened
+from rrmd_jax.problems.base import Problem, Twin, ratio, widened
 from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
 
 _LANCZOS_STEPS = 32
@@ -126,6 +127,13 @@ def _leading_vector(operator: Callable[[Array], Array], guess: Array) -> Array:
     return (leading * jnp.where(leading[0] == 0, 1, jnp.sign(leading[0]).conj())) @ basis
 
 
+@jax.jit
+def _unit(b: Array) -> tuple[Array, Array]:
+    """A power of two near the largest magnitude, and its exponent."""
+    exponent = jnp.frexp(jnp.max(jnp.abs(lax.stop_gradient(b))))[1]
+    return jnp.ldexp(jnp.ones((), b.dtype), exponent), exponent
+
+
 class PhaseRetrieval(Problem):
     _scale: Float[Array, " d"]
 
@@ -133,9 +141,17 @@ class PhaseRetrieval(Problem):
     def certifies(self) -> str:
         return "residual"
 
-    def raw_certificate(self, x: Array) -> Float[Array, ""]:
+    def twin(self) -> Twin:
+        # f goes with the fourth power of the units. A power of two changes them without rounding.
+        rows, b = self.objective.data
+        unit, exponent = _unit(b)
+        objective = trees.replace(self.objective, data=(rows, b / unit))
+        twin = trees.replace(self, objective=objective, _scale=self._scale / unit)
+        return Twin(twin, lambda x: x / unit, lambda x: x * unit, 4 * exponent)
+
+    def raw_certificate(self, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
         _, b = _parts(self.objective)
-        return jnp.linalg.norm(self.objective.grad(x) / jnp.mean(b**4) * self._scale)
+        return jnp.linalg.norm(grad / jnp.mean(b**4) * self._scale)
 
     def curvature(self, x: Array) -> Float[Array, " d"]:
         matrix, b = _parts(self.objective)

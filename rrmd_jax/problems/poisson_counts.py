@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrmd_jax.kernels import Affine, Burg, Kernel, Shannon
+from rrmd_jax.kernels import Burg
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
-from rrmd_jax.problems.base import Problem, ratio, widened
+from rrmd_jax.problems.base import Problem, Twin, ratio, widened
 from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
 
 
@@ -70,9 +70,9 @@ def poisson(
     matrix = as_matrix(A)
     loss = _CountLoss(matrix.layout, form == "printed")
     objective = FiniteSum(loss, (matrix.rows, b, background))
-    x0, sigma, smoothness = _scales(objective, d)
+    x0, sigma, smoothness, *sums = _scales(objective, d)
     inputs.require_in_range((x0, sigma), "A and b")
-    return Poisson(objective, Burg(sigma), x0, smoothness)
+    return Poisson(objective, Burg(sigma), x0, smoothness, *sums)
 
 
 class _CountLoss(eqx.Module):
@@ -117,47 +117,48 @@ def _parts(objective: Any) -> tuple[Matrix, Array, Array | float]:
 
 
 @eqx.filter_jit
-def _scales(objective: Any, d: int) -> tuple[Array, Array, Array]:
-    """The start, Burg's σ and L."""
+def _scales(objective: Any, d: int) -> tuple[Array, ...]:
+    """The start, Burg's σ, L, and the means of the columns, of the counts and of the background."""
     matrix, b, background = _parts(objective)
-    sensitivity = matrix.column_means(jnp.ones_like(b))
+    sensitivity = columns = matrix.column_means(jnp.ones_like(b))
     # A column of zeros has no scale of its own, and its unknown never moves.
     largest = jnp.max(sensitivity)
     sensitivity = jnp.where(sensitivity > 0, sensitivity, jnp.where(largest > 0, largest, 1))
     signal = jnp.mean(jnp.maximum(b - background, 0))
     x0 = jnp.where(signal > 0, signal, 1 / len(b)) / (d * sensitivity)
     smoothness = jnp.max(matrix.row_maxima(x0)) / 2 if objective.loss.printed else jnp.max(b)
-    return x0, 1 / x0**2, smoothness
+    return x0, 1 / x0**2, smoothness, columns, jnp.mean(b), jnp.mean(background + 0 * b)
 
 
 class Poisson(Problem):
+    _sensitivity: Float[Array, " d"]
+    _counts: Float[Array, ""]
+    _background: Float[Array, ""]
+
     @property
     def nonnegative(self) -> bool:
         return True
 
     @property
     def magnitude(self) -> Array | float:
-        _, b, _ = _parts(self.objective)
-        return jnp.where(jnp.any(b > 0), jnp.mean(b), 1 / len(b))
+        return jnp.where(self._counts > 0, self._counts, 1 / self.objective.size)
 
-    @property
-    def quick_kernel(self) -> Kernel:
-        # EM's geometry. Unknowns that belong at 0 fall geometrically, and under Burg like 1/k.
-        return Affine(Shannon(), 1 / self.x0)
+    def twin(self) -> Twin:
+        # Any value of an unknown that no row sees is as good, and 0 claims the least.
+        return Twin(self, lambda x: x, lambda x: jnp.where(self._sensitivity > 0, x, 0))
 
-    def raw_certificate(self, x: Array) -> Float[Array, ""]:
+    def raw_certificate(self, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
         # f ≥ 0, which is the better bound where the counts can be fitted exactly.
-        return jnp.minimum(self._gap(x), self.objective.value(x))
+        return jnp.minimum(self._gap(x, grad), value)
 
-    def _gap(self, x: Array) -> Float[Array, ""]:
+    def _gap(self, x: Array, grad: Array) -> Float[Array, ""]:
         """The gap to x's own dual point, moved just far enough to be feasible."""
-        matrix, b, background = _parts(self.objective)
-        grad, sensitivity = self.objective.grad(x), matrix.column_means(jnp.ones_like(b))
+        sensitivity = self._sensitivity
         excess = jnp.max(ratio(-grad, sensitivity), initial=0)
         slack = x @ jnp.maximum(grad + excess * sensitivity, 0)
         if self.objective.loss.printed:  # pyright: ignore[reportFunctionMemberAccess]
-            return slack + (x @ sensitivity + jnp.mean(background)) * (jnp.expm1(excess) - excess)
-        return (slack + jnp.mean(b) * divergence(1 + excess, jnp.ones_like(excess))) / (1 + excess)
+            return slack + (x @ sensitivity + self._background) * (jnp.expm1(excess) - excess)
+        return (slack + self._counts * divergence(1 + excess, jnp.ones_like(excess))) / (1 + excess)
 
     def curvature(self, x: Array) -> Float[Array, " d"]:
         matrix, b, background = _parts(self.objective)

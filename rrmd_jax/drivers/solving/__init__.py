@@ -1,0 +1,1 @@
+"""`solve`: from a start to a minimiser, and its derivative."""

@@ -1,0 +1,199 @@
+"""The loop of `solve`: which model runs when, the budget and the history."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PyTree
+
+from rrmd_jax._util import tracing, trees
+from rrmd_jax.backend.platform import only_if
+from rrmd_jax.drivers import host
+from rrmd_jax.drivers.solution import History
+from rrmd_jax.kernels.geometry import Geometry
+from rrmd_jax.methods.newton import iteration
+from rrmd_jax.methods.newton.coordinates import Layout
+from rrmd_jax.methods.newton.dense import Dense
+from rrmd_jax.methods.newton.iteration import Ending, State
+from rrmd_jax.methods.newton.landscape import Landscape, Point, landscape
+from rrmd_jax.methods.newton.limited_memory import LimitedMemory
+from rrmd_jax.methods.newton.model import Model
+from rrmd_jax.objectives.finite_sum import FiniteSum
+
+# Up to the first size the model is dense. Up to the second it becomes so if a run drags on.
+_FEW, MOST_FOR_DENSE = 300, 2000
+_EVERY_STEP, _ENTRIES = 64, 128
+
+
+class Goal(eqx.Module):
+    """A caller's own proof of optimality, from what a step has read anyway. This one has none."""
+
+    def is_met(self, x: PyTree, value: Array, grad: Array) -> Bool[Array, ""]:
+        """Whether the proof holds. The run then goes on at most as long again, for x to settle."""
+        return jnp.array(False)
+
+    def is_missed(self, x: PyTree, value: Array, grad: Array) -> Bool[Array, ""]:
+        """Whether the proof fails, so that the run is to go on while it can."""
+        return jnp.array(False)
+
+
+class Task(eqx.Module):
+    f: FiniteSum
+    x0: PyTree
+    kernel: Geometry
+    l1: ArrayLike | None
+    tol: ArrayLike
+    budget: ArrayLike
+    key: Key[Array, ""]
+    goal: Goal
+
+    @property
+    def landscape(self) -> Landscape:
+        return landscape(self.f, self.kernel, self.x0, self.l1)
+
+
+class _Run(NamedTuple):
+    state: State
+    history: History
+    met_at: Float[Array, ""]
+
+
+class Result(NamedTuple):
+    params: PyTree
+    ending: Int[Array, ""]
+    history: History
+    point: Point
+    metric: Array
+    layout: Layout
+
+
+def run(task: Task, progress: bool | str) -> Result:
+    size = sum(Layout(task.x0).sizes)
+    kind = Dense if size <= _FEW else LimitedMemory
+    # In as many steps as there are unknowns, a cheap model has had its chance.
+    handover = size if _FEW < size <= MOST_FOR_DENSE else None
+    if tracing.is_transformed():
+        return _whole(task, kind, handover)
+    bar = host.progress_bar(progress, 0, int(task.budget), "pass")  # pyright: ignore[reportArgumentType]
+    try:
+        now, result = _in_stretches(task, _start(task, kind), handover, bar)
+        if handover and _needs_dense(task, now):
+            _, result = _in_stretches(task, _hand_over(task, now), None, bar)
+    finally:
+        if bar is not None:
+            bar.close()
+    return result
+
+
+def _in_stretches(task: Task, now: _Run, limit: int | None, bar: PyTree) -> tuple[_Run, Result]:
+    """Back on the host now and then, for the progress bar and for Ctrl-C."""
+    passes, stretch, last = 1.0, 4.0, float(limit or np.inf)
+    while True:
+        began = time.monotonic()
+        now, result, going = _stretch(task, now, min(passes + stretch, last))
+        before, passes = passes, float(now.state.passes)
+        if bar is not None:
+            bar.update(int(passes) - bar.n)
+        if not going or passes >= last:
+            return now, result
+        stretch = max(1.0, (passes - before) * host.STRETCH_SECONDS / (time.monotonic() - began))
+
+
+@jax.jit(static_argnums=(1, 2))
+def _whole(task: Task, kind: type[Model], handover: int | None) -> Result:
+    now, result, _ = _stretch(task, _start(task, kind), handover or jnp.inf)
+    if handover is None:
+        return result
+    return only_if(
+        _needs_dense(task, now), lambda: _stretch(task, _hand_over(task, now), jnp.inf)[1], result
+    )
+
+
+def _precisely(function: Callable) -> Callable:
+    """With the method's own matrix products at full precision, like those of a loss."""
+
+    def precise(*arguments: PyTree) -> PyTree:
+        setting = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+        with jax.default_matmul_precision(setting or "highest"):
+            return function(*arguments)
+
+    return precise
+
+
+@jax.jit(static_argnums=1)
+@_precisely
+def _start(task: Task, kind: type[Model]) -> _Run:
+    land = task.landscape
+    state = iteration.start(land, kind, land.chart.flatten(task.x0))
+    history = jax.tree.map(lambda entry: jnp.full(_ENTRIES, entry), _entry(land, state))
+    return _Run(state, history, _met_at(task, land, state, jnp.asarray(jnp.inf, float)))
+
+
+@jax.jit
+def _needs_dense(task: Task, now: _Run) -> Bool[Array, ""]:
+    ending = now.state.ending
+    unfinished = (ending == Ending.RUNNING) | (ending == Ending.UNRESOLVED)
+    return unfinished & (now.state.passes + 2 <= task.budget) & (now.met_at == jnp.inf)
+
+
+@jax.jit
+@_precisely
+def _hand_over(task: Task, now: _Run) -> _Run:
+    old = now.state
+    new = iteration.start(task.landscape, Dense, old.point.z)
+    new = new._replace(first=old.first, passes=old.passes + 1, steps=old.steps, moves=old.moves)
+    return now._replace(state=new)
+
+
+@jax.jit
+@_precisely
+def _stretch(task: Task, now: _Run, until: ArrayLike) -> tuple[_Run, Result, Bool[Array, ""]]:
+    land = task.landscape
+    tol = jnp.asarray(task.tol, now.state.damping.dtype)
+
+    def going(now: _Run) -> Bool[Array, ""]:
+        return (now.state.ending == Ending.RUNNING) & (now.state.passes + 1 <= task.budget)
+
+    def advance(now: _Run) -> _Run:
+        state = iteration.iterate(land, now.state, tol, jnp.asarray(task.budget, float), task.key)
+        met_at = _met_at(task, land, state, now.met_at)
+        missed = task.goal.is_missed(*_reading(land, state))
+        premature = missed & (state.progress.idle < state.model.patience)
+        ending = jnp.where(premature & (state.ending == Ending.CONVERGED), 0, state.ending)
+        ending = jnp.where((state.passes >= 2 * met_at + 1) & ~missed, Ending.CONVERGED, ending)
+        state = state._replace(ending=ending.astype(jnp.int32))
+        later = jnp.arange(_ENTRIES) >= jnp.maximum(_slot(state.moves), 1)
+        return _Run(state, trees.select(later, _entry(land, state), now.history), met_at)
+
+    now = lax.while_loop(lambda now: going(now) & (now.state.passes < until), advance, now)
+    state, layout = now.state, land.chart.layout
+    x = land.chart.unflatten(state.point.z)
+    x = task.kernel.cast(x, x) if layout.is_mixed else x
+    result = Result(x, state.ending, now.history, state.point, state.model.metric, layout)
+    return now, result, going(now)
+
+
+def _reading(land: Landscape, state: State) -> tuple[PyTree, Array, Array]:
+    grad = land.chart.layout.unflatten(state.point.raw_grad)
+    return land.chart.unflatten(state.point.z), state.point.value, grad
+
+
+def _met_at(task: Task, land: Landscape, state: State, before: Array) -> Array:
+    met = task.goal.is_met(*_reading(land, state))
+    return jnp.where(met, jnp.minimum(before, state.passes), before)
+
+
+def _entry(land: Landscape, state: State) -> History:
+    passes = jnp.ceil(state.passes - 1e-3).astype(jnp.int32)
+    return History(state.moves, passes, iteration.objective(land, state.point), None)
+
+
+def _slot(steps: Array) -> Array:
+    """Each step has its own entry at first, and then eight share each doubling."""
+    thinned = _EVERY_STEP + jnp.ceil(8 * jnp.log2(steps / _EVERY_STEP))
+    return jnp.where(steps <= _EVERY_STEP, steps, jnp.minimum(thinned, _ENTRIES - 1))
