@@ -26,6 +26,14 @@ def x64():
 
 
 @pytest.fixture
+def hasty():
+    """Half the time to compile, for tests of many small programs."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def compiled():
     """A list that grows whenever JAX lowers or compiles a program."""
     events = []

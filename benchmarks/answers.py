@@ -1,8 +1,8 @@
-"""Solve real problems with known answers, with default options, and compare with EM.
+"""Solve real problems with known answers, with default options.
 
     RRMD_DATA=FOLDER python benchmarks/answers.py
 
-prints the tables of docs/problems.md, which says where the files come from. Nothing is timed.
+prints the table of docs/problems.md, which says where the files come from. Nothing is timed.
 """
 
 import math
@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 import rrmd_jax as rr
 from rrmd_jax.cli.solve_files import Posed, load
@@ -24,7 +23,7 @@ class Known(NamedTuple):
     problem: str
     files: str
     objective: float
-    target: float | None
+    target: float
 
 
 KNOWN = {
@@ -34,11 +33,11 @@ KNOWN = {
         "poisson", "poisson/crabs_rep1_A.csv poisson/crabs_rep1_y.csv", 328.15572384 / 173, 1e-8
     ),
     "heart_scale": Known("logistic", "formats/heart_scale", 98.2267995081 / 270, 1e-8),
-    "housing": Known("d_optimal", "design/housing.csv", -51.160886867, 1e-4),
+    "housing": Known("d_optimal", "design/housing.csv", -51.160886867, 1e-8),
     "3C 273": Known(
-        "poisson", "poisson/3c273_A.mtx poisson/3c273_y.csv", 179.094667896 / 444, None
+        "poisson", "poisson/3c273_A.mtx poisson/3c273_y.csv", 179.094667896 / 444, 1e-8
     ),
-    "tacks": Known("mixture", "mixture/tacks_L.csv mixture/tacks_w.csv", 2.000861572, None),
+    "tacks": Known("mixture", "mixture/tacks_L.csv mixture/tacks_w.csv", 2.000861572, 1e-8),
 }
 
 
@@ -54,16 +53,6 @@ def error(known: Known, posed: Posed, objective: float) -> float:
     return abs(excess / known.objective)
 
 
-def em(known: Known, posed: Posed, passes: int) -> float:
-    """The objective after so many steps of EM from the same start."""
-    A, y = posed.tables[0].values, posed.tables[1].values[:, 0]
-    totals = A.sum(axis=0) if known.problem == "poisson" else y.sum()
-    x = np.asarray(posed.problem.x0)
-    for _ in range(passes):
-        x = x * (np.divide(y, A @ x, out=np.zeros_like(y), where=y > 0) @ A) / totals
-    return float(posed.problem.objective.value(x))
-
-
 def print_row(*cells: object) -> None:
     print("|", " | ".join(f"{c:.1e}" if isinstance(c, float) else str(c) for c in cells), "|")
 
@@ -76,26 +65,18 @@ def print_header(*names: str) -> None:
 
 def main(folder: Path) -> None:
     posed = {name: pose(known, folder) for name, known in KNOWN.items()}
-    costs = ("relative gap", "status", "passes", "tuning and checks")
+    costs = ("relative gap", "status", "passes")
 
     def tail(answer: rr.problems.Answer) -> tuple:
         gap = answer.certificate / abs(answer.objective)
-        return gap, answer.status, answer.passes, answer.overhead
+        return gap, answer.status, answer.passes + answer.overhead
 
     print_header("data", "problem", "shape", "target", "relative error", *costs)
     for name, known in KNOWN.items():
         answer = rr.problems.solve(posed[name].problem)
         shape = " × ".join(map(str, posed[name].tables[0].shape))
         found = error(known, posed[name], answer.objective)
-        print_row(name, known.problem, shape, known.target or "beat EM", found, *tail(answer))
-
-    print_header("data", "EM's error", "relative error", *costs, "EM's, given those too")
-    for name, known in KNOWN.items():
-        for passes in (100, 1000) if known.target is None else ():
-            answer = rr.problems.solve(posed[name].problem, passes=passes)
-            rivals = (em(known, posed[name], k) for k in (passes, passes + answer.overhead))
-            ours, same, longer = (error(known, posed[name], f) for f in (answer.objective, *rivals))
-            print_row(name, same, ours, *tail(answer), longer)
+        print_row(name, known.problem, shape, known.target, found, *tail(answer))
 
 
 if __name__ == "__main__":

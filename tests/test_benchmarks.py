@@ -19,6 +19,7 @@ def benchmark_module(monkeypatch):
     [
         ("speed", "--tiny --rounds 1", 5),
         ("scaling", "--tiny", 1),
+        ("race", "--tiny --rounds 1", 2),
         ("crossover", "--rows 256 --unknowns 4 --passes 3", 1),
     ],
 )

@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -30,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="let --out replace a file")
     add("--passes", metavar="N", type=int, help="the budget (default 10000; less for large data)")
     add("--tol", type=float, default=1e-9, help="the relative certificate to reach (default 1e-9)")
+    add("--start", metavar="FILE", help="begin at this x, such as an earlier --out")
     add("--prices", action="store_true", help="portfolio: the file holds prices, not relatives")
     add("--background", metavar="R", help="poisson: known mean counts, as a number or a file")
     add("--l2", type=float, help="logistic: the weight of the penalty (default 1/rows)")
@@ -54,13 +56,16 @@ def main(args: argparse.Namespace) -> int:
     with jax.enable_x64(platform.has_float64()):
         posed = solve_files.load(name, args.files, **options)
         print(*(table.describe() for table in posed.tables), sep="\n", file=aside, flush=True)
-        answer = problems.solve(
-            posed.problem, tol=args.tol, passes=args.passes, progress=sys.stderr.isatty()
-        )
+        x0 = None if args.start is None else solve_files.load_start(args.start, posed)
+        with warnings.catch_warnings(record=True) as caveats:
+            warnings.simplefilter("always", RuntimeWarning)
+            answer = problems.solve(
+                posed.problem, tol=args.tol, passes=args.passes, progress=sys.stderr.isatty(), x0=x0
+            )
     report = solve_report.Report(name, posed, answer)
     print(report.as_json() if args.json else report.as_text(), flush=True)
-    for caveat in report.caveats():
-        print(caveat, file=aside)
+    for caveat in caveats:
+        print(str(caveat.message).replace("Give l2", "Give --l2"), file=aside)
     if args.out is not None:
         report.save(args.out)
         print(f"Saved to {solve_report.printable(args.out)}.", file=aside)

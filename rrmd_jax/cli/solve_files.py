@@ -1,7 +1,11 @@
 """From the files of `rrmd solve` to a problem. A mistake is named by its place in the file."""
 
+import contextlib
+import csv
+import json
 import math
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +16,10 @@ from rrmd_jax.cli.solve_usage import PROBLEMS, check, own_name
 
 __all__ = ["PROBLEMS", "Posed", "load"]
 
-# For each entry: copies on the host and the device. If sparse, also padding, and what tuning's
-# runs gather.
+# For each entry: copies on the host and the device. If sparse, also padding, and what the
+# curvature's probes gather.
 _DENSE_BYTES, _SPARSE_BYTES = 32, 300
-# Tuning keeps a few vectors for each of its runs.
+# The model of the curvature keeps some dozens of vectors.
 _BYTES_A_COLUMN, _BYTES_A_ROW = 2000, 300
 
 
@@ -51,6 +55,31 @@ def load(name: str, files: Sequence[str], **options: Any) -> Posed:
     }
     check(name, files, given)
     return _READERS[name](files, **given)
+
+
+def load_start(spec: str, posed: Posed) -> np.ndarray:
+    """A start: what `--out` has saved, or any other vector."""
+    x = _saved_answer(Path(spec))
+    x = io.read_vector(spec).values if x is None else x
+    x = np.ravel(x.toarray() if sparse.issparse(x) else x)  # pyright: ignore[reportAttributeAccessIssue]
+    if x.size != posed.problem.x0.size:
+        raise ValueError(
+            f"--start {io.printable(spec)} holds {x.size} numbers, but the problem has "
+            f"{posed.problem.x0.size} unknowns."
+        )
+    return x
+
+
+def _saved_answer(path: Path) -> np.ndarray | None:
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError, csv.Error):
+        if path.suffix.lower() == ".json":
+            saved = json.loads(path.read_bytes())
+            return np.real_if_close(np.add(saved["x"], 1j * np.array(saved.get("x_imag", 0))))
+        with path.open(encoding="utf-8", newline="") as file:
+            if file.readline() == "name,x\n":
+                cells = [complex(row[1].lstrip("'")) for row in csv.reader(file)]
+                return np.real_if_close(cells)
+    return None
 
 
 def _poisson(files: Sequence[str], background: str | None = None) -> Posed:

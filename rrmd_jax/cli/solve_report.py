@@ -17,7 +17,7 @@ _MOST_LINES = 50
 _VERDICTS = {
     "converged": "Converged: the certificate is met.",
     "budget spent": "Budget spent: the certificate is not met. Raise --passes to go further.",
-    "stalled": "Stalled: no step lowers the objective further, and the certificate is not met.",
+    "stalled": "Stalled: no step makes progress, and x is not known to be a minimiser.",
 }
 
 
@@ -47,11 +47,11 @@ class Report:
             ("objective", f"{answer.objective:.12g} (the mean, f)"),
             *((name.replace("_", " "), f"{value:.12g}") for name, value in self._extras().items()),
             (certifies, f"{answer.certificate:.2g} ({meaning})"),
-            ("passes", f"{answer.passes}, and {answer.overhead} for tuning and checks"),
+            ("passes", f"{answer.passes}, and {answer.overhead} for curvature and checks"),
         ]
         shown = np.sort(np.argsort(-np.abs(answer.x), kind="stable")[:_MOST_LINES])
-        # The kernels never reach the boundary, but 1e-300 reads better as 0.
-        x = np.where(np.abs(answer.x) < 1e-15 * np.abs(self.posed.problem.x0), 0, answer.x)
+        # x never reaches the boundary, but what is left reads better as 0.
+        x = np.where(np.abs(answer.x) < 1e-9 * np.abs(self.posed.problem.x0), 0, answer.x)
         entries = [(printable(self.posed.label(j)), f"{x[j]: .6g}") for j in shown]
         lines = ["", *_aligned(entries)]
         if len(shown) < len(answer.x):
@@ -77,14 +77,6 @@ class Report:
         if np.iscomplexobj(answer.x):
             fields["x_imag"] = np.imag(answer.x).tolist()
         return json.dumps(fields, allow_nan=False)
-
-    def caveats(self) -> list[str]:
-        problem = self.posed.problem
-        unpenalised = self.name == "logistic" and problem.certifies == "residual"
-        # A row on the wrong side would cost log 2 by itself.
-        if unpenalised and self.answer.objective * problem.objective.size < math.log(2):
-            return ["The classes are separable, so no finite weights are best. Give --l2 above 0."]
-        return []
 
     def save(self, path: Path) -> None:
         if path.suffix.lower() == ".csv":

@@ -15,6 +15,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from rrmd_jax._util import checks, trees
@@ -318,6 +319,28 @@ class UserGeometry(Geometry):
                     f"{self.class_name}.{hook} must keep the shapes of {name}, {shapes}, "
                     f"but gives {found}."
                 )
+
+    def check(self, x: PyTree, name: str) -> None:
+        super().check(x, name)
+        if checks.is_traced((self, x)):
+            return
+        with jax.core.eval_context():
+            x = vectors.widen(x)
+            # The second point is for a start such as 0, which a wrong formula may get right.
+            nudged = jax.tree.map(lambda p: 0.9 * p - 0.1, self.mirror(x))
+            other = self.inverse(nudged)
+            points = [x, other] if not checks.is_traced(other) and self.contains(other) else [x]
+            misses = [self._round_trip_error(point) for point in points]
+        if not checks.is_traced(misses) and any(miss > 1e-2 for miss in misses):
+            raise ValueError(
+                f"{self.class_name}.inverse does not undo its mirror map near {name}: "
+                "inverse(mirror(x)) must be x. Check its formula against the gradient of value."
+            )
+
+    def _round_trip_error(self, x: PyTree) -> Array:
+        back = self.inverse(self.mirror(x))
+        miss, size = (ravel_pytree(tree)[0] for tree in (trees.subtract(back, x), x))
+        return jnp.max(jnp.abs(miss)) / (jnp.max(jnp.abs(size)) + 1e-3)
 
 
 @jax.jit

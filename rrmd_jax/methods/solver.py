@@ -265,9 +265,8 @@ def _checked(
     like_x, new_state = checks.pair(part, method, name, result)
     owner = f"{type(part).__name__}.{method} must"
     checks.same_types(f"{owner} give a {name} shaped like x", name, like_x, x, dtypes=False)
-    checks.same_types(
-        f"{owner} keep the shapes of its state", "state", new_state, state, dtypes=False
-    )
+    rule = "keep the shapes of its state" + (", which init defines" if state is None else "")
+    checks.same_types(f"{owner} {rule}", "state", new_state, state, dtypes=False)
     return like_x, new_state
 
 

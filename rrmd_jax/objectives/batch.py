@@ -1,5 +1,6 @@
 """Some rows of an objective, each with its weight."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -27,12 +28,15 @@ class Batch(eqx.Module):
     @property
     def rows(self) -> Int[Array, " b"]:
         """The indices of the rows."""
-        return self.where if self.where.ndim else self.where + jnp.arange(self.size, dtype="uint32")
+        if self.where.ndim > jnp.ndim(self.scale):
+            return self.where
+        return self.where[..., None] + self._places().astype(jnp.uint32)
 
     @property
     def weights(self) -> Float[Array, " b"]:
         """1/B for each row, times the order's weight if it gives one, and 0 for the padding."""
-        return jnp.full(self.size, self.scale, float) * (1 if self.mask is None else self.mask)
+        scales = jnp.repeat(jnp.asarray(self.scale, float)[..., None], self.size, -1)
+        return scales if self.mask is None else scales * self.mask
 
     @property
     def share(self) -> Float[ArrayLike, ""]:
@@ -47,8 +51,18 @@ class Batch(eqx.Module):
         # The weights without their common scale: None, booleans or floats.
         if self.count is None:
             return self.factors
-        keep = jnp.arange(self.size) < self.count
+        keep = self._places() < self.count[..., None]
         return keep if self.factors is None else keep * self.factors
+
+    def _places(self) -> Int[Array, " b"]:
+        return jnp.broadcast_to(jnp.arange(self.size), (*jnp.shape(self.scale), self.size))
+
+    def __iter__(self) -> Iterator["Batch"]:
+        """The batches of an epoch one by one, for a loop in Python."""
+        if not jnp.ndim(self.scale):
+            raise TypeError("This is a single batch: its indices are batch.rows.")
+        count = jnp.shape(self.scale)[0]
+        return (jax.tree.map(lambda leaf, i=i: leaf[i], self) for i in range(count))
 
     def sum(self, per_row: PyTree) -> PyTree:
         """Σ weights_i · per_row_i, for a pytree with a row along each leaf's first axis."""

@@ -13,6 +13,7 @@ from rrmd_jax.drivers.solving.run import Goal, Task, run
 from rrmd_jax.drivers.solving.solve import DEFAULT_PASSES, explain
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.newton.iteration import Ending
+from rrmd_jax.methods.newton.landscape import landscape
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem, certify_reading
 from rrmd_jax.problems.matrix import Sparse
@@ -27,8 +28,8 @@ class Answer(NamedTuple):
         certificate: `Problem.certificate` at x.
         status: "converged" if the certificate met the tolerance, "budget spent" if the passes
             ran out first, or "stalled" if there is no minimiser or rounding hides it.
-        passes: The passes over the data that moved x.
-        overhead: All other passes: the first, failed steps, curvature and checks.
+        passes: The passes over the data for the method's gradients, or 0 if x never moved.
+        overhead: All other passes: those for curvature, checks and the certificate.
     """
 
     x: np.ndarray
@@ -87,11 +88,11 @@ def solve(
     # f's error is about the square of x's.
     digits = max(min(tol ** (2 / 3), 1e-2), 1e-3 if jnp.finfo(start.dtype).bits < 64 else 1e-8)
     checking = min(twin.certificate_passes, passes - 1)
-    kernel, budget = as_geometry(problem.kernel), float(passes - checking)
-    result = run(Task(twin.objective, start, kernel, None, digits, budget, key, goal), progress)
+    land, z = landscape(twin.objective, as_geometry(problem.kernel), start, None)
+    result = run(Task(land, z, digits, float(passes - checking), key, goal), progress)
     advice, ending = explain(result), Ending(int(result.ending))
 
-    value, grad = result.point.value, result.layout.unflatten(result.point.raw_grad)
+    value, grad = result.point.value, land.chart.layout.unflatten(result.point.raw_grad)
     certificate = np.inf
     if checking == twin.certificate_passes:
         certificate = float(certify_reading(twin, result.params, value, grad))
@@ -106,9 +107,10 @@ def solve(
         advice = advice or "solve stalled: rounding keeps the certificate above tol."
         warnings.warn(f"{advice} {problem.diagnosis() or ''}".strip(), RuntimeWarning, stacklevel=2)
     moves, spent = (int(np.asarray(a)[-1]) for a in (result.history.epochs, result.history.passes))
+    own = int(result.steps) + 1 if moves else 0
     objective = float(np.ldexp(float(value), int(doublings)))  # pyright: ignore[reportArgumentType]
     x = np.array(back(result.params))
-    return Answer(x, objective, certificate, status, moves, spent + checking - moves)
+    return Answer(x, objective, certificate, status, own, spent + checking - own)
 
 
 class _Certified(Goal):

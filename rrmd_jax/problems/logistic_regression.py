@@ -106,7 +106,7 @@ def _centring(objective: FiniteSum) -> tuple[Array, Array]:
     means = matrix.column_means(jnp.ones_like(signs)).at[-1].set(0)
     squares = matrix.column_means(jnp.ones_like(signs), squared)
     if isinstance(matrix.layout, Dense):
-        variances = jnp.mean((matrix.rows - means) ** 2, 0)
+        variances = jnp.mean((matrix.rows - means[None]) ** 2, 0)
     else:
         variances = squares - means**2
     # What is left of a constant column is rounding, which must not become a feature.
@@ -163,8 +163,8 @@ class Logistic(Problem):
         if self._has_gap:
             return None
         return (
-            "The likely cause is separation: a plane has the classes, or some of their rows, on "
-            "its two sides, so no finite weights are best. Give l2 above 0."
+            "The likely cause is separation: if the classes, or some of their rows, are separable "
+            "by a plane, no finite weights are best. Give l2 above 0."
         )
 
     def raw_certificate(self, x: Array, value: Array, grad: Array) -> Float[Array, ""]:

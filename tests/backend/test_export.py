@@ -72,3 +72,16 @@ def test_only_accelerators_sort():
 
     assert "stablehlo.sort" in lower(draw, KEY)
     assert "stablehlo.sort" not in lower(draw, KEY, platforms=["cpu"])
+
+
+@pytest.mark.parametrize(
+    ("kernel", "shape"),
+    [(rr.kernels.Simplex(), (4,)), (rr.kernels.VonNeumann(), (2, 2)), (rr.kernels.Burg(), (400,))],
+)
+def test_solve_and_its_derivative_lower(kernel, shape):
+    def answer(rows, x0):
+        f = rr.FiniteSum(lambda x, a: (a @ x.ravel() - 1) ** 2, rows)
+        return rr.solve(f, x0, kernel).params.ravel()[0]
+
+    arguments = jnp.ones((5000, np.prod(shape))), jnp.ones(shape)
+    assert_fit_for_an_accelerator(lower(jax.value_and_grad(answer), *arguments))

@@ -103,3 +103,14 @@ def test_what_it_cannot_do_is_refused():
         optax.chain(rr.mirror_step(Flat())).init(jnp.zeros(2))
     with pytest.raises(ValueError, match="l1 has no exact proximal step under Rebuilt"):
         rr.minimize(*problem(), rr.Solver(Rebuilt(), 0.1, l1=0.1), epochs=1, key=KEY)
+
+
+def test_an_inverse_that_does_not_undo_the_mirror_map_is_refused():
+    class Forgetful(Hellinger):
+        def inverse(self, p):
+            return p / jnp.hypot(1, p)
+
+    f, x0 = problem()
+    for start in (0 * x0, 0 * x0 + 0.5):
+        with pytest.raises(ValueError, match="Forgetful.inverse does not undo"):
+            rr.minimize(f, start, rr.Solver(Forgetful(2.0), 0.1), epochs=1, key=KEY)

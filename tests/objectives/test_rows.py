@@ -53,3 +53,13 @@ def test_a_traced_row_that_does_not_exist_gives_nan_and_not_another_row():
     f, x = problem()
     for method in (f.value, f.grad, f.row_grads):
         assert np.isnan(jax.jit(lambda rows, m=method: m(x, rows))(jnp.array([0, 10]))).all()
+
+
+@pytest.mark.parametrize(("rows", "size"), [(np.arange(10)[::-1], 4), (None, 5), (None, 4)])
+def test_an_epochs_batches_can_be_looked_at_and_looped_over(rows, size):
+    f = rr.FiniteSum(lambda x, row: x * row, jnp.arange(10.0))
+    batches = f.batches(rows, size)
+    np.testing.assert_array_equal(batches.rows, [batch.rows for batch in batches])
+    np.testing.assert_array_equal(batches.weights, [batch.weights for batch in batches])
+    assert sum(f.grad(0.0, batch) for batch in batches) * size == pytest.approx(45)
+    assert sorted(batches.rows[batches.weights > 0].tolist()) == list(range(10))

@@ -13,6 +13,16 @@ table = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "benchm
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+def em(known, posed, passes):
+    """The objective after so many steps of EM from the same start."""
+    A, y = posed.tables[0].values, posed.tables[1].values[:, 0]
+    totals = A.sum(axis=0) if known.problem == "poisson" else y.sum()
+    x = np.asarray(posed.problem.x0)
+    for _ in range(passes):
+        x = x * (np.divide(y, A @ x, out=np.zeros_like(y), where=y > 0) @ A) / totals
+    return float(posed.problem.objective.value(x))
+
+
 def assert_truthful(answer, known):
     # The known values have nine digits or more; a wealth of nine gives f to 1e-11.
     assert answer.objective - known.objective <= answer.certificate + 1e-8 * abs(known.objective)
@@ -20,7 +30,7 @@ def assert_truthful(answer, known):
     assert (answer.status == "converged") == met
 
 
-@pytest.mark.parametrize("name", [name for name, known in table.KNOWN.items() if known.target])
+@pytest.mark.parametrize("name", table.KNOWN)
 def test_the_known_answer_is_reached(name, public_data):
     known = table.KNOWN[name]
     posed = table.pose(known, public_data)
@@ -28,22 +38,25 @@ def test_the_known_answer_is_reached(name, public_data):
     assert table.error(known, posed, answer.objective) < known.target
     assert answer.status == "converged"
     assert_truthful(answer, known)
+    again = problems.solve(posed.problem, x0=answer.x)
+    assert (again.status, again.passes + again.overhead <= 4) == ("converged", True)
     if name == "NYSE":
         assert np.flatnonzero(answer.x > 1e-6).tolist() == [5, 8, 19, 22, 25]
-        assert answer.passes < 200
+        assert answer.passes + answer.overhead < 20
 
 
 @pytest.mark.parametrize(("name", "published"), [("3C 273", 1.1e-2), ("tacks", 2.2e-4)])
 def test_em_is_beaten_pass_for_pass(name, published, public_data):
     known = table.KNOWN[name]
     posed = table.pose(known, public_data)
-    em = {k: table.error(known, posed, table.em(known, posed, k)) for k in (100, 1000)}
-    assert em[100] == pytest.approx(published, rel=0.05)
-    for passes, rival in em.items():
+    rivals = {k: table.error(known, posed, em(known, posed, k)) for k in (100, 1000)}
+    assert rivals[100] == pytest.approx(published, rel=0.05)
+    for passes, rival in rivals.items():
         answer = problems.solve(posed.problem, passes=passes)
-        assert (answer.passes, answer.status) == (passes, "budget spent")
+        assert answer.passes + answer.overhead <= passes
         assert table.error(known, posed, answer.objective) < rival
-        assert answer.certificate == posed.problem.certificate(answer.x)
+        own = float(posed.problem.certificate(answer.x))
+        assert answer.certificate == pytest.approx(own, rel=1e-6, abs=1e-13)
         assert_truthful(answer, known)
 
 

@@ -21,7 +21,7 @@ _COLUMNS_AT_ONCE = 32
 def differentiable_run(task: Task) -> Result:
     """`run`, whose point and last objective have their implicit derivatives."""
     result = _without_derivative(lambda: run(task, False))
-    land, root = task.landscape, jnp.sqrt(result.metric)
+    land, root = task.land, jnp.sqrt(result.metric)
     found = result.point.z
 
     # At a minimiser the projected gradient step is 0, and entries on a bound drop out by themselves.

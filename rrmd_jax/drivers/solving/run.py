@@ -15,15 +15,12 @@ from rrmd_jax._util import tracing, trees
 from rrmd_jax.backend.platform import only_if
 from rrmd_jax.drivers import host
 from rrmd_jax.drivers.solution import History
-from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.methods.newton import iteration
-from rrmd_jax.methods.newton.coordinates import Layout
 from rrmd_jax.methods.newton.dense import Dense
 from rrmd_jax.methods.newton.iteration import Ending, State
-from rrmd_jax.methods.newton.landscape import Landscape, Point, landscape
+from rrmd_jax.methods.newton.landscape import Landscape, Point
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model
-from rrmd_jax.objectives.finite_sum import FiniteSum
 
 # Up to the first size the model is dense. Up to the second it becomes so if a run drags on.
 _FEW, MOST_FOR_DENSE = 300, 2000
@@ -43,18 +40,12 @@ class Goal(eqx.Module):
 
 
 class Task(eqx.Module):
-    f: FiniteSum
-    x0: PyTree
-    kernel: Geometry
-    l1: ArrayLike | None
+    land: Landscape
+    start: Array
     tol: ArrayLike
     budget: ArrayLike
     key: Key[Array, ""]
     goal: Goal
-
-    @property
-    def landscape(self) -> Landscape:
-        return landscape(self.f, self.kernel, self.x0, self.l1)
 
 
 class _Run(NamedTuple):
@@ -69,14 +60,16 @@ class Result(NamedTuple):
     history: History
     point: Point
     metric: Array
-    layout: Layout
+    steps: Int[Array, ""]  # failed ones too
 
 
 def run(task: Task, progress: bool | str) -> Result:
-    size = sum(Layout(task.x0).sizes)
-    kind = Dense if size <= _FEW else LimitedMemory
+    size = task.start.size
+    # The limited-memory model needs a true projection to be quick.
+    few = _FEW if task.land.region.projects else MOST_FOR_DENSE
+    kind = Dense if size <= few else LimitedMemory
     # In as many steps as there are unknowns, a cheap model has had its chance.
-    handover = size if _FEW < size <= MOST_FOR_DENSE else None
+    handover = size if few < size <= MOST_FOR_DENSE else None
     if tracing.is_transformed():
         return _whole(task, kind, handover)
     bar = host.progress_bar(progress, 0, int(task.budget), "pass")  # pyright: ignore[reportArgumentType]
@@ -128,8 +121,8 @@ def _precisely(function: Callable) -> Callable:
 @jax.jit(static_argnums=1)
 @_precisely
 def _start(task: Task, kind: type[Model]) -> _Run:
-    land = task.landscape
-    state = iteration.start(land, kind, land.chart.flatten(task.x0))
+    land = task.land
+    state = iteration.start(land, kind, task.start)
     history = jax.tree.map(lambda entry: jnp.full(_ENTRIES, entry), _entry(land, state))
     return _Run(state, history, _met_at(task, land, state, jnp.asarray(jnp.inf, float)))
 
@@ -145,7 +138,7 @@ def _needs_dense(task: Task, now: _Run) -> Bool[Array, ""]:
 @_precisely
 def _hand_over(task: Task, now: _Run) -> _Run:
     old = now.state
-    new = iteration.start(task.landscape, Dense, old.point.z)
+    new = iteration.start(task.land, Dense, old.point.z)
     new = new._replace(first=old.first, passes=old.passes + 1, steps=old.steps, moves=old.moves)
     return now._replace(state=new)
 
@@ -153,7 +146,7 @@ def _hand_over(task: Task, now: _Run) -> _Run:
 @jax.jit
 @_precisely
 def _stretch(task: Task, now: _Run, until: ArrayLike) -> tuple[_Run, Result, Bool[Array, ""]]:
-    land = task.landscape
+    land = task.land
     tol = jnp.asarray(task.tol, now.state.damping.dtype)
 
     def going(now: _Run) -> Bool[Array, ""]:
@@ -171,10 +164,9 @@ def _stretch(task: Task, now: _Run, until: ArrayLike) -> tuple[_Run, Result, Boo
         return _Run(state, trees.select(later, _entry(land, state), now.history), met_at)
 
     now = lax.while_loop(lambda now: going(now) & (now.state.passes < until), advance, now)
-    state, layout = now.state, land.chart.layout
+    state = now.state
     x = land.chart.unflatten(state.point.z)
-    x = task.kernel.cast(x, x) if layout.is_mixed else x
-    result = Result(x, state.ending, now.history, state.point, state.model.metric, layout)
+    result = Result(x, state.ending, now.history, state.point, state.model.metric, state.steps)
     return now, result, going(now)
 
 

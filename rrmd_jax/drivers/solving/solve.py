@@ -15,6 +15,7 @@ from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.newton.coordinates import Layout
 from rrmd_jax.methods.newton.iteration import Ending
+from rrmd_jax.methods.newton.landscape import landscape
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
 
@@ -67,16 +68,20 @@ def solve(
         [0.583 0.417] CONVERGED
     """
     task = as_task(f, x0, kernel, l1, tol, passes, key, Goal())
-    if tracing.is_transformed():
-        if progress:
-            raise ValueError("progress cannot work under jit, vmap or grad.")
+    if not tracing.is_transformed():
+        result = run(task, progress)
+        status = _STATUS[Ending(int(result.ending))]
+        if advice := explain(result):
+            warnings.warn(advice, RuntimeWarning, stacklevel=2)
+    elif progress:
+        raise ValueError("progress cannot work under jit, vmap or grad.")
+    else:
         result = differentiable_run(task)
-        statuses = jnp.array([_STATUS[ending] for ending in Ending], jnp.int32)
-        return Solution(result.params, statuses[result.ending], result.history)
-    result = run(task, progress)
-    if advice := explain(result):
-        warnings.warn(advice, RuntimeWarning, stacklevel=2)
-    return Solution(result.params, _STATUS[Ending(int(result.ending))], result.history)
+        status = jnp.array([_STATUS[ending] for ending in Ending], jnp.int32)[result.ending]
+    x = result.params
+    # A leaf that is less precise than the others may have been rounded onto the boundary.
+    x = as_geometry(kernel).cast(x, x) if Layout(x).is_mixed else x
+    return Solution(x, status, result.history)
 
 
 def as_task(
@@ -107,7 +112,8 @@ def as_task(
         tol = 1e-6 if layout.eps < 1e-10 else 1e-3
     budget = DEFAULT_PASSES if passes is None else checks.count("passes", passes)
     key = jax.random.key(0) if key is None else checks.random_keys("key", key)
-    return Task(f, x0, geometry, l1, checks.number("tol", tol, zero=True), float(budget), key, goal)
+    tol = checks.number("tol", tol, zero=True)
+    return Task(*landscape(f, geometry, x0, l1), tol, float(budget), key, goal)
 
 
 def explain(result: Result) -> str | None:

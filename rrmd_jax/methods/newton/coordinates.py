@@ -55,8 +55,12 @@ class Layout(eqx.Module):
 class Chart(eqx.Module):
     """The flat coordinates z of x. They undo each `Affine` kernel whose domain is no box."""
 
-    kernel: Geometry
+    # None if there is nothing to undo, so that kernels with one kind of domain share a program.
+    kernel: Geometry | None
     layout: Layout
+
+    def __init__(self, kernel: Geometry, x: PyTree) -> None:
+        self.kernel, self.layout = kernel if _is_warped(kernel) else None, Layout(x)
 
     def flatten(self, x: PyTree) -> Vector:
         return self.layout.flatten(_forward(self.kernel, x))
@@ -64,28 +68,30 @@ class Chart(eqx.Module):
     def unflatten(self, z: Vector) -> PyTree:
         return _backward(self.kernel, self.layout.unflatten(z))
 
-    def region(self, x0: PyTree, l1: ArrayLike | None) -> Region:
-        parts = _regions(self.kernel, x0, l1)
-        merged: list[tuple[Region, int]] = []
-        for is_box, some in itertools.groupby(parts, lambda part: type(part[0]) is regions.Box):
-            if not is_box:
-                merged += some
-                continue
+
+def region_of(kernel: Geometry, x0: PyTree, l1: ArrayLike | None) -> Region:
+    merged: list[tuple[Region, int]] = []
+    parts = _regions(kernel, x0, l1)
+    for is_box, some in itertools.groupby(parts, lambda part: type(part[0]) is regions.Box):
+        if is_box:
             boxes: Any = [box for box, _ in some]
-            low, high = (jnp.concatenate(edges) for edges in zip(*map(_edges, boxes), strict=True))
+            low, high = (jnp.concatenate([getattr(b, e) for b in boxes]) for e in ("low", "high"))
             merged.append((regions.Box(low, high, boxes[0].l1), len(low)))
-        return merged[0][0] if len(merged) == 1 else regions.Product(*zip(*merged, strict=True))
-
-
-def _edges(box: regions.Box) -> tuple[Vector, Vector]:
-    return box.low, box.high
+        else:
+            merged += some
+    return merged[0][0] if len(merged) == 1 else regions.Product(*zip(*merged, strict=True))
 
 
 def _is_box(kernel: Geometry) -> bool:
     return kernel.boxlike and not kernel.restricted
 
 
-def _forward(kernel: Geometry, x: PyTree) -> PyTree:
+def _is_warped(kernel: Geometry) -> bool:
+    found = jax.tree.leaves(kernel, lambda h: isinstance(h, Affine))
+    return any(isinstance(h, Affine) and not _is_box(h) for h in found)
+
+
+def _forward(kernel: Geometry | None, x: PyTree) -> PyTree:
     if isinstance(kernel, Blocks):
         return kernel.map_parts(lambda h: functools.partial(_forward, h), x)
     if isinstance(kernel, Affine | Scaled) and not _is_box(kernel):
@@ -93,7 +99,7 @@ def _forward(kernel: Geometry, x: PyTree) -> PyTree:
     return x
 
 
-def _backward(kernel: Geometry, y: PyTree) -> PyTree:
+def _backward(kernel: Geometry | None, y: PyTree) -> PyTree:
     if isinstance(kernel, Blocks):
         return kernel.map_parts(lambda h: functools.partial(_backward, h), y)
     if isinstance(kernel, Affine | Scaled) and not _is_box(kernel):
@@ -193,6 +199,10 @@ class Domain(Region):
         margin, end = self.layout.eps**0.75, z + s
         beyond = self.layout.unflatten(end + margin * (end - self.start))
         return jnp.where(self.kernel.contains(beyond), end, end + margin * (self.start - end))
+
+    @property
+    def projects(self) -> bool:
+        return False
 
     def metric(self, z: Vector, weights: Vector) -> Vector:
         return jnp.full_like(weights, weights.mean())

@@ -4,13 +4,14 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
 from rrmd_jax.backend.platform import only_if
 from rrmd_jax.methods.newton import quadratic_program
 from rrmd_jax.methods.newton.landscape import Curvature, Landscape, Point
-from rrmd_jax.methods.newton.model import Model, Step, as_metric
+from rrmd_jax.methods.newton.model import Audit, Doubts, Model, Step, as_metric
 from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
 
 # A sample of m rows gives the Hessian to about √(d/m).
@@ -22,6 +23,7 @@ class Dense(Model):
     """B is the Hessian, with its negative eigenvalues turned round."""
 
     hessian: Float[Array, "d d"]
+    seen: Bool[Array, " d"]  # whether f has ever bent along an entry
     stale: Bool[Array, ""]
     sample: Int[Array, ""] | None  # None where each gradient comes with the whole Hessian
     whole: Curvature | None
@@ -37,7 +39,17 @@ class Dense(Model):
         rows = max(_ROWS_PER_UNKNOWN * d, 4 * n // max(d, 32), 2000)
         sample = None if 2 * rows > n else jnp.int32(rows)
         zeros = jnp.zeros_like(z)
-        model = cls(zeros + 1, zeros, zeros, zeros, jnp.diag(zeros), jnp.array(True), sample, None)
+        model = cls(
+            zeros + 1,
+            zeros,
+            zeros,
+            zeros,
+            jnp.diag(zeros),
+            zeros > 0,
+            jnp.array(True),
+            sample,
+            None,
+        )
         point, whole = model.read(land, z)
         return point, trees.replace(model, whole=whole)
 
@@ -64,7 +76,7 @@ class Dense(Model):
             return only_if(self.stale, lambda: self._with(land, point, self.whole), self), cost
         rows = jnp.where(spare * n < self.sample, (spare * n).astype(jnp.int32), self.sample)
         # Short of passes, an older Hessian is better than a small sample.
-        wanted = self.stale & (rows > 0) & ((2 * rows >= self.sample) | ~jnp.any(self.curved > 0))
+        wanted = self.stale & (rows > 0) & ((2 * rows >= self.sample) | ~jnp.any(self.seen))
 
         def measured() -> Self:
             ways, chunk = jnp.eye(d, dtype=point.z.dtype), max(_CHUNK_ENTRIES // d, 2 * d)
@@ -75,17 +87,20 @@ class Dense(Model):
 
     def _with(self, land: Landscape, point: Point, found: Curvature) -> Self:
         hessian = (found.products + found.products.T) / 2
-        curved = jnp.abs(jnp.diagonal(hessian))
-        metric = as_metric(land.region, point, curved)
+        curved = land.region.metric(point.z, jnp.abs(jnp.diagonal(hessian)))
+        # Where a loss saturates, the diagonal collapses, and is no guide to a safe step.
+        remembered = jnp.where(self.seen, self.metric / 10, 0)
+        metric = as_metric(land.region, point, jnp.maximum(curved, remembered))
         root = jnp.sqrt(metric)
         convex, escape = _convexify(
-            land.region, point, hessian / root / root[:, None], root, land.eps
+            land.region, point, hessian / root[None] / root[:, None], root, land.eps
         )
         return trees.replace(
             self,
             metric=metric,
             scatter=found.scatter,
             curved=curved,
+            seen=self.seen | (curved > 0),
             escape=escape / root,
             hessian=convex,
             stale=jnp.array(False),
@@ -101,6 +116,53 @@ class Dense(Model):
     def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
         return self, ~self.stale
 
+    def audit(self, land: Landscape, point: Point, doubts: Doubts, key: Key) -> Audit:
+        """Find the direction of least curvature. If rounding drowns that, measure it in the data.
+
+        It is 0 where there are many minimisers. If they lie on a curved surface, it is no larger
+        than its own change within the tolerance. Any other value is one that B cannot resolve.
+        """
+        region, z, root = land.region, point.z, jnp.sqrt(self.metric)
+        shift, no = 32 * land.eps, jnp.array(False)
+
+        def examine() -> Audit:
+            face = _face(region, point, root)
+            identity = jnp.eye(z.size, dtype=z.dtype)
+            factors = lu_factor(face @ self.hessian + (identity - face) + shift * identity)
+            signs = jnp.cos(jnp.arange(1, z.size + 1, dtype=z.dtype) ** 2)
+            once = shift * lu_solve(factors, face @ signs)
+            way = lu_solve(factors, face @ once)
+            least = jnp.where(jnp.any(way != 0), jnp.linalg.norm(once) / jnp.linalg.norm(way), 1)
+            way = way / jnp.linalg.norm(way)
+
+            def is_flat() -> Bool[Array, ""]:
+                nudges = (
+                    jnp.stack([0 * z, jnp.sign(z), signs]) * (self.metric * doubts.tolerance)[None]
+                )
+                points = jax.vmap(lambda force: z + region.step(z, self.metric, force, 0.99))(
+                    nudges
+                )
+                products = land.products(points, way / root) / root[None]
+                bends = products @ way
+                # This takes off what the direction's own error has added.
+                bend = bends[0] - products[0] @ lu_solve(factors, face @ products[0])
+                blur = 30 * land.eps**2 + 0.1 * jnp.abs(bends[0] - bend)
+                return jnp.abs(bend) <= blur + jnp.max(jnp.abs(bends - bends[0]))
+
+            singular = ~(least > 2 * shift)
+            read = (singular | doubts.wandering) & doubts.affordable
+            flat = only_if(read, is_flat, no)
+            factor = jnp.where(singular, jnp.inf, 1 + region.least_damping(land.eps) / least)
+            return Audit(jnp.where(flat, 1, factor), flat, read)
+
+        return only_if(doubts.wanted, examine, Audit(jnp.ones_like(point.value), no, no))
+
+
+def _face(region: Region, point: Point, root: Vector) -> Float[Array, "d d"]:
+    """In the metric's units, the projection onto the directions that no bound holds."""
+    _, push = jax.linearize(lambda force: region.step(point.z, root**2, force, 0), -point.grad)
+    return jax.vmap(push)(jnp.diag(root)) * root[None]
+
 
 def _convexify(
     region: Region, point: Point, hessian: Array, root: Vector, eps: float
@@ -115,11 +177,10 @@ def _convexify(
 
     def turned() -> tuple[Array, Vector]:
         # Negative curvature across a bound that holds must not distort the model along it.
-        _, push = jax.linearize(lambda g: region.step(point.z, root**2, g, 0), -point.grad)
-        face = jnp.where(exceeds(-slight), identity, jax.vmap(push)(jnp.diag(root)) * root)
+        face = jnp.where(exceeds(-slight), identity, _face(region, point, root))
         values, vectors = jnp.linalg.eigh(face @ hessian @ face + (identity - face))
         escape = jnp.where(values[0] < -slight, vectors[:, 0], 0)
-        return (vectors * jnp.abs(values)) @ vectors.T, escape
+        return (vectors * jnp.abs(values)[None]) @ vectors.T, escape
 
     definite = exceeds(-region.least_damping(eps) / 2)
     return only_if(~definite, turned, (hessian, jnp.zeros_like(root)))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int, Key
 from rrmd_jax._util import trees
 from rrmd_jax.backend.platform import only_if
 from rrmd_jax.methods.newton.landscape import Landscape, Point
-from rrmd_jax.methods.newton.model import Model, Step, no_step
+from rrmd_jax.methods.newton.model import Doubts, Model, Step, faintest, no_step
 from rrmd_jax.methods.newton.regions import Scalar, Vector
 
 _FIRST_DAMPING = 1e-3
@@ -49,6 +49,7 @@ class State(NamedTuple):
     latest: Vector  # the last one that was not 0
     passes: Array
     steps: Int[Array, ""]
+    failures: Int[Array, ""]  # in a row
     moves: Int[Array, ""]  # the steps that were taken
     ending: Int[Array, ""]
 
@@ -68,6 +69,7 @@ def start(land: Landscape, kind: type[Model], z: Vector) -> State:
         latest=zeros,
         passes=jnp.ones((), float),
         steps=zero,
+        failures=zero,
         moves=zero,
         ending=jnp.int32(jnp.where(finite, Ending.RUNNING, Ending.BAD_START)),
     )
@@ -96,10 +98,17 @@ def iterate(land: Landscape, state: State, tol: Scalar, budget: Array, key: Key)
 
     tired = state.progress.idle >= model.patience
     least = jnp.asarray(region.least_damping(eps), point.z.dtype)
-    damping = jnp.maximum(state.damping, least)
+    before = _residual(land, model, point)
+    # Strong damping stands for a length of step, which a heavier metric must not shorten.
+    shift = (before @ (before / model.metric)) / (before @ (before / state.model.metric))
+    damping = jnp.where(shift < 1, jnp.maximum(state.damping * shift, 1), jnp.inf)
+    damping = jnp.maximum(jnp.minimum(state.damping, damping), least)
+
+    def within(step: Step, bound: Vector) -> Bool[Array, ""]:
+        return jnp.all(jnp.maximum(jnp.abs(step.s), jnp.abs(before) / model.metric) <= bound)
 
     def is_small(step: Step) -> Bool[Array, ""]:
-        return jnp.all(model.error(region, point, step.s) <= tight)
+        return within(step, tight)
 
     # A step may be small only because it is damped, so it is then taken again without.
     def propose(turn: tuple) -> tuple:
@@ -116,30 +125,35 @@ def iterate(land: Landscape, state: State, tol: Scalar, budget: Array, key: Key)
     model, fresh = model.vouch(is_small(step) | tired)
     ending = (is_small(step) | tired) & fresh
     saddle = ending & jnp.any(model.escape != 0)
-    flat = jnp.array(False)
-    if model.complete:
-        audit = ending & ~saddle & ~is_small(free) & (passes + 2 <= budget)
-        flat = only_if(audit, lambda: _is_flat(land, point, model, free.s, loose, key), flat)
-        passes += audit
-    arrived = ending & ~saddle & is_small(step) & (is_small(free) | flat)
-    error = model.error(region, point, jnp.where(flat, step.s, free.s))
-    close = jnp.all(error * jnp.maximum(model.doubt(), 1) <= loose) & ~saddle
+    doubts = Doubts(ending & ~saddle, ~is_small(free), passes + 2 <= budget, loose)
+    factor, flat, read = model.audit(land, point, doubts, key)
+    passes += read
+    close = within(trees.select(flat, step, free), loose / factor) & (factor < jnp.inf) & ~saddle
+    arrived = ending & close & is_small(step) & (is_small(free) | flat)
 
     undamped = ending & ~flat
     step, damping = trees.select(undamped, (free, least), (step, damping))
     step = trees.select(saddle, _escape(land, state, model, loose), step)
     trial, extra = model.read(land, region.move(point.z, step.s))
     decrease, blur = _decrease(land, state, model, trial)
-    ratio = jnp.where(jnp.isfinite(decrease), decrease / step.decrease, -jnp.inf)
+    ratio = jnp.where(jnp.isfinite(decrease), decrease / jnp.abs(step.decrease), -jnp.inf)
+    after = _residual(land, model, trial)
+    # On a curved boundary rounding can drown the slopes too, but not the residual.
+    nearer = 4 * after @ (after / model.metric) < before @ (before / model.metric)
+    ratio = jnp.where(nearer & (jnp.abs(decrease) <= blur) & ~(ratio > 0.25), 1, ratio)
     taken = ratio > 1e-4
 
     # Beside a singularity the steps are small too, but each leaves much of the slope.
     moved = trial.z - point.z
-    before, after = (_residual(land, model, one) for one in (point, trial))
     sliding = taken & (after @ moved < 0.25 * (before @ moved)) & (before @ moved < 0)
+    back = region.step(point.z, model.metric, -4 * model.metric * moved, 0) + 4 * moved
+    sliding &= (decrease > blur) | (model.metric @ back**2 > model.metric @ moved**2)
     reached = arrived & ~sliding | tired & fresh & close
 
-    faded = jnp.any((model.curved == 0) & (point.grad == 0) & (latest < eps**0.5 * peak))
+    vanished = model.curved < 1e3 * faintest(point.z.dtype)
+    faded = jnp.any(
+        vanished & (latest < jnp.where(peak > 0, eps**0.5 * peak + faintest(point.z.dtype), 0))
+    )
     huge = float(jnp.finfo(point.z.dtype).max) ** 0.45
     far = jnp.max(jnp.abs(trial.z)) > jnp.maximum(huge, 2 * jnp.max(jnp.abs(state.first.z)))
     verdict = jnp.select(
@@ -164,12 +178,17 @@ def iterate(land: Landscape, state: State, tol: Scalar, budget: Array, key: Key)
         moved * taken,
         blur,
     )
-    damping, keep = _adapt(model, step, damping, state.keep, ratio, state.progress.idle, eps)
+    # While a failed step is long, a shorter one may yet succeed.
+    hopeful = (
+        ~taken & ~ending & (state.failures < 20) & jnp.any(jnp.abs(step.s) > tol * (size + reach))
+    )
+    progress = trees.select(hopeful, state.progress, progress)
+    damping, keep = _adapt(state, model, step, damping, ratio, eps)
     model = model.learn(land, point, trial, extra, ratio, taken)
     # DBG
     return State(
         new, model, damping, keep, progress, state.first, peak, latest, passes + 1, state.steps + 1,
-        state.moves + taken, verdict.astype(jnp.int32),
+        jnp.where(taken, 0, state.failures + 1), state.moves + taken, verdict.astype(jnp.int32),
     )  # fmt: skip
 
 
@@ -195,24 +214,30 @@ def _decrease(land: Landscape, state: State, model: Model, trial: Point) -> tupl
     scale = jnp.abs(point.value) + jnp.abs(state.first.value - point.value)
     erratic = jnp.abs(measured - inferred) > 2 * (jnp.abs(first) + jnp.abs(last))
     drowned = (
-        (jnp.abs(measured - inferred) <= blur)
+        (jnp.abs(measured) + jnp.abs(inferred) <= 8 * blur)
         | (trial.value == point.value)
         | erratic & (jnp.abs(measured) <= 100 * eps**0.75 * scale)
     )
     usable = jnp.isfinite(trial.value) & jnp.isfinite(inferred)
+    # After a large overshoot, only the slope at the end is a safe bound.
+    inferred = jnp.where(last < -jnp.abs(first) / 2, last, inferred)
     return jnp.where(usable, jnp.where(drowned, inferred, measured), -jnp.inf), blur
 
 
 def _adapt(
-    model: Model, step: Step, damping: Scalar, keep: Scalar, ratio: Scalar, idle: Array, eps: float
+    state: State, model: Model, step: Step, damping: Scalar, ratio: Scalar, eps: float
 ) -> tuple[Scalar, Scalar]:
     """The damping and the share to keep, after a step whose gain was `ratio` of the predicted."""
-    length = model.metric @ (step.s * step.s)
+    keep, z = state.keep, state.point.z
+    length, size = (model.metric * step.s) @ step.s, (model.metric * z) @ z
     bend = jnp.where(length > 0, jnp.maximum(step.bend, 0) / length, 1)
     # Far below the curvature along the step, less damping would only set rounding errors free.
     eased = jnp.maximum(jnp.where(ratio > 0.7, 0.03, 0.3) * damping, eps**0.25 * bend)
     # The parabola through what was seen says how much shorter the step should have been.
-    shorter = jnp.clip(2 - ratio, 2, 10) * 2.0 ** jnp.minimum(idle, 6).astype(ratio.dtype) ** 2
+    shorter = jnp.clip(jnp.nan_to_num(2 - ratio), 2, 10) * 4.0 ** state.failures.astype(ratio.dtype)
+    # Where f is nearly straight, the model's step can be too long by any factor.
+    excess = jnp.sqrt(length) / jnp.sqrt(size)
+    shorter = jnp.where((state.failures > 0) & (size > 0), jnp.maximum(shorter, excess), shorter)
     raised = (damping + bend) * jnp.where(ratio > 1e-4, 1.5, shorter) - bend
     if not model.complete:
         eased, raised = 1e-3 * damping, jnp.where(ratio > 1e-4, damping / 4, raised)
@@ -251,20 +276,3 @@ def _escape(land: Landscape, state: State, model: Model, loose: Vector) -> Step:
     way = jnp.where(idle % 2 == 0, 1, -1) * length / 4.0 ** idle.astype(length.dtype) * model.escape
     s = region.step(point.z, model.metric, model.metric * way - point.grad, state.keep)
     return Step(s, land.eps**0.4 * (model.metric @ (s * s)), jnp.zeros_like(length))
-
-
-def _is_flat(
-    land: Landscape, point: Point, model: Model, way: Vector, loose: Vector, key: Key
-) -> Bool[Array, ""]:
-    """Whether f has no curvature along a long undamped step, which is then rounding's doing.
-
-    That is so where the minimiser is not unique. On a curved surface of minimisers, the curvature
-    is as small as its own change within the tolerance.
-    """
-    way = way / jnp.linalg.norm(jnp.sqrt(model.metric) * way)
-    # Along the radius the first change cannot vanish, as it might in a random direction.
-    nudges = jnp.stack([jnp.sign(point.z), jax.random.rademacher(key, way.shape, jnp.int32)])
-    force = model.metric * loose * nudges
-    moves = jax.vmap(lambda force: land.region.step(point.z, model.metric, force, 0.99))(force)
-    bends = land.bends(jnp.concatenate([point.z[None], point.z + moves]), way)
-    return jnp.abs(bends[0]) <= land.eps**1.5 + jnp.max(jnp.abs(bends - bends[0]))

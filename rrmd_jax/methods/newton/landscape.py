@@ -1,7 +1,7 @@
 """The objective in flat coordinates, and all the ways in which `solve` reads its data."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
 from rrmd_jax.kernels.geometry import Geometry
-from rrmd_jax.methods.newton.coordinates import Chart, Layout
+from rrmd_jax.methods.newton.coordinates import Chart, region_of
 from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
 from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.finite_sum import FiniteSum
@@ -78,13 +78,13 @@ class Landscape(eqx.Module):
         sums = lax.fori_loop(0, -(-count // chunk), lambda i, s: trees.add(s, part(i)), zeros)
         return self._curvature(z, *sums, count)
 
-    def bends(self, points: Float[Array, "k d"], way: Vector) -> Float[Array, " k"]:
-        """The second derivative along `way` at each point, with far less rounding than H has."""
+    def products(self, points: Float[Array, "k d"], way: Vector) -> Float[Array, "k d"]:
+        """The Hessian at each point times `way`. Where that is small, so is its rounding."""
 
-        def along(total: Callable, z: Vector) -> Scalar:
-            return jax.vjp(jax.grad(self._flat(total)), z)[1](way)[0] @ way
+        def times(total: Callable, z: Vector) -> Vector:
+            return self.region.centre(z, jax.vjp(jax.grad(self._flat(total)), z)[1](way)[0])
 
-        sums = self.f.sum_all(lambda total, _: jax.vmap(lambda z: along(total, z))(points), way)
+        sums = self.f.sum_all(lambda total, _: jax.vmap(lambda z: times(total, z))(points), way)
         return sums / self.f.size
 
     def _flat(self, total: Callable) -> Callable:
@@ -124,16 +124,25 @@ class Landscape(eqx.Module):
         return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0).astype(z.dtype), found)
 
 
-def landscape(f: FiniteSum, kernel: Geometry, x0: PyTree, l1: ArrayLike | None) -> Landscape:
-    chart = Chart(kernel, Layout(x0))
-    region = chart.region(x0, l1)
+def landscape(
+    f: FiniteSum, kernel: Geometry, x0: PyTree, l1: ArrayLike | None
+) -> tuple[Landscape, Vector]:
+    """What is to be minimised, and x0 in its coordinates."""
+    z, region, tilt = _flatten(kernel, x0, l1)
+    return Landscape(f, Chart(kernel, x0), region, tilt), z
+
+
+@jax.jit
+def _flatten(kernel: Geometry, x0: PyTree, l1: Any) -> tuple[Vector, Region, Vector | None]:
+    chart, region = Chart(kernel, x0), region_of(kernel, x0, l1)
+    z = chart.flatten(x0)
     if l1 is None:
-        return Landscape(f, chart, region, None)
+        return z, region, None
 
     def rest(z: Vector) -> Scalar:
         leaves = jax.tree.leaves(chart.unflatten(z))
         return sum(l1 * jnp.sum((jnp.sign(x).conj() * x).real) for x in leaves) - region.penalty(z)
 
     # What the region's own penalty leaves out lies on simplices, where no entry changes sign.
-    tilt = jax.grad(rest)(lax.stop_gradient(chart.flatten(x0)))
-    return Landscape(f, chart, region, jnp.where(jnp.abs(tilt) > 1e-5 * l1, tilt, 0))
+    tilt = jax.grad(rest)(lax.stop_gradient(z))
+    return z, region, jnp.where(jnp.abs(tilt) > 1e-5 * l1, tilt, 0)

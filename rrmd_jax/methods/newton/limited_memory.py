@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PyTree
+from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
 from rrmd_jax.backend.platform import only_if
 from rrmd_jax.methods.newton.landscape import Landscape, Point
-from rrmd_jax.methods.newton.model import Model, Step, as_metric, better, no_step
-from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
+from rrmd_jax.methods.newton.model import Audit, Doubts, Model, Step, as_metric, better, no_step
+from rrmd_jax.methods.newton.regions import Scalar, Vector
 
 _PAIRS = 10
 _PROBES = 8
@@ -57,15 +57,16 @@ class LimitedMemory(Model):
     ) -> tuple[Self, Scalar]:
         def measured() -> Self:
             root = jnp.sqrt(self.metric)
-            ways = jax.random.rademacher(key, (_PROBES, root.size), jnp.int32) / root
+            ways = jax.random.rademacher(key, (_PROBES, root.size), jnp.int32) / root[None]
             products, scatter = land.curvature(point.z, ways)
             # One round of equilibration, which is exact for a diagonal Hessian.
             curved = _denoise(_root_mean_square(products) * root, 0.5 / _PROBES)
+            curved = land.region.metric(point.z, curved)
             metric = as_metric(land.region, point, curved)
             values, vectors = jnp.linalg.eigh(ways @ products.T)
             way = vectors[:, 0] @ ways
             length = jnp.sqrt(metric @ (way * way))
-            escape = jnp.where(values[0] < -(land.eps**0.4) * length**2, way / length, 0)
+            escape = jnp.where(values[0] < -(land.eps**0.4) * root.size, way / length, 0)
             shift = jnp.log(metric) - jnp.log(self.metric)
             steady = jnp.max(shift) - jnp.min(shift) < 4
             return trees.replace(
@@ -88,7 +89,7 @@ class LimitedMemory(Model):
     ) -> Self:
         s = new.z - old.z
         y = land.region.centre(new.z, new.raw_grad - old.raw_grad)
-        bend, length = s @ y, self.metric @ (s * s)
+        bend, length = s @ y, (self.metric * s) @ s
         # A step that failed badly has seen a curvature that is not the one here.
         useful = (bend > land.eps**0.5 * jnp.sqrt(length) * jnp.sqrt(y @ (y / self.metric))) & (
             ratio > -50
@@ -113,7 +114,7 @@ class LimitedMemory(Model):
 
     def _factors(self) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
         """W and signs, with B = level·diag(metric) + Wᵀ diag(signs) W."""
-        pulled = self.level * self.metric * self.steps
+        pulled = self.level * self.metric[None] * self.steps
         earlier = jnp.tril(self.steps @ self.changes.T, -1)
         gram = pulled @ self.steps.T + earlier @ earlier.T
         diagonal = jnp.diagonal(gram)
@@ -138,9 +139,9 @@ class LimitedMemory(Model):
             u, best, count, _ = state
             s, push = jax.linearize(respond, -point.grad - (signs * u) @ factors)
             seen = factors @ s
-            bend = base @ (s * s) + signs @ (seen * seen)
-            best = better(best, region, point, s, bend, extra)
+            bend = (base * s) @ s + signs @ (seen * seen)
             done = ~((seen - u) @ (seen - u) > 1e-3 * bend)
+            best = better(best, region, point, s, bend, extra, done & (bend > 0) & (bend < jnp.inf))
             moved = only_if(~done, lambda: u + _newton(push, factors, signs, seen - u), u)
             return moved, best, count + 1, done
 
@@ -153,12 +154,8 @@ class LimitedMemory(Model):
         root = jnp.sqrt(self.metric)
         return _root_mean_square(root * z) / root
 
-    def error(self, region: Region, point: Point, s: Vector) -> Vector:
-        plain = region.step(point.z, self.metric, -point.grad, 0)
-        return jnp.maximum(jnp.abs(s), jnp.abs(plain))
-
-    def doubt(self) -> ArrayLike:
-        return 0.1 / self.flattest
+    def audit(self, land: Landscape, point: Point, doubts: Doubts, key: Key) -> Audit:
+        return Audit(jnp.maximum(0.1 / self.flattest, 1), jnp.array(False), jnp.array(False))
 
     def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
         # Measured elsewhere, the scatter could be far too large.
@@ -168,13 +165,15 @@ class LimitedMemory(Model):
 
 
 def _newton(push: Callable, factors: Array, signs: Array, residual: Array) -> Array:
-    matrix = jnp.eye(len(signs), dtype=signs.dtype) + factors @ jax.vmap(push)(factors).T * signs
+    matrix = (
+        jnp.eye(len(signs), dtype=signs.dtype) + factors @ jax.vmap(push)(factors).T * signs[None]
+    )
     return jnp.linalg.solve(matrix, residual)
 
 
 def _level(s: Vector, y: Vector, metric: Vector, otherwise: Scalar) -> Scalar:
     return jnp.where(
-        s @ y > 0, LEVEL(s @ y / (metric @ (s * s)), y @ (y / metric) / (s @ y)), otherwise
+        s @ y > 0, LEVEL(s @ y / ((metric * s) @ s), y @ (y / metric) / (s @ y)), otherwise
     )
 
 
@@ -185,7 +184,9 @@ LEVEL = eval("lambda a, b: " + os.environ.get("LEVEL", "jnp.sqrt(a*b)"))
 
 def _root_mean_square(samples: Array) -> Array:
     largest = jnp.max(jnp.abs(samples), 0)
-    return largest * jnp.sqrt(jnp.mean((samples / jnp.where(largest > 0, largest, 1)) ** 2, 0))
+    return largest * jnp.sqrt(
+        jnp.mean((samples / jnp.where(largest > 0, largest, 1)[None]) ** 2, 0)
+    )
 
 
 def _denoise(estimates: Vector, variance: float) -> Vector:

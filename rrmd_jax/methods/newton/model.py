@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Key, PyTree
+from jaxtyping import Array, Bool, DTypeLike, Key, PyTree
 
 from rrmd_jax._util import trees
 from rrmd_jax.methods.newton.landscape import Landscape, Point
@@ -18,6 +18,21 @@ class Step(NamedTuple):
     s: Vector
     decrease: Scalar
     bend: Scalar
+
+
+class Doubts(NamedTuple):
+    """What the iteration asks of an audit."""
+
+    wanted: Bool[Array, ""]
+    wandering: Bool[Array, ""]  # Only the damping keeps the step small.
+    affordable: Bool[Array, ""]  # The budget has a pass for it.
+    tolerance: Vector
+
+
+class Audit(NamedTuple):
+    factor: Scalar  # by which the undamped step may understate the distance to a minimiser
+    flat: Bool[Array, ""]  # There are many minimisers, and the undamped step runs along them.
+    read: Bool[Array, ""]  # It took a pass.
 
 
 class Model(eqx.Module):
@@ -71,17 +86,13 @@ class Model(eqx.Module):
     def reach(self, z: Vector) -> Vector:
         """For each entry, the size of the entries that its gradient depends on, in its units."""
 
-    def error(self, region: Region, point: Point, s: Vector) -> Vector:
-        """Each entry's distance from the minimiser, as the undamped step s suggests it."""
-        return jnp.abs(s)
+    @abc.abstractmethod
+    def audit(self, land: Landscape, point: Point, doubts: Doubts, key: Key) -> Audit:
+        """How far a small step can be trusted."""
 
-    def doubt(self) -> ArrayLike:
-        """The factor by which `error` is known to have understated that distance."""
-        return 1.0
-
+    @abc.abstractmethod
     def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
         """The model, told whether a verdict is wanted, and whether it is fresh enough for one."""
-        return self, jnp.array(True)
 
 
 def no_step(z: Vector) -> Step:
@@ -89,19 +100,24 @@ def no_step(z: Vector) -> Step:
 
 
 def better(
-    best: Step, region: Region, point: Point, s: Vector, bend: Scalar, damping: Vector
+    best: Step, region: Region, point: Point, s: Vector, bend: Scalar, damping: Vector, exact: Array
 ) -> Step:
     """`best`, or the best part of s if that lowers the damped model further."""
     slope = point.grad @ s + region.penalty_change(point.z, s)
-    share = -slope / (bend + damping @ (s * s))
+    share = -slope / (bend + (damping * s) @ s)
     # The whole step lands exactly on the bounds and the kinks.
-    share = jnp.where((share > 0.7) | (slope < 0) & (share < 0), 1, jnp.maximum(share, 0))
+    share = jnp.where(exact | (share > 0.7) | (slope < 0) & (share < 0), 1, jnp.maximum(share, 0))
     new = Step(share * s, -share * slope - share**2 * bend / 2, share**2 * bend)
 
     def gain(step: Step) -> Scalar:
-        return step.decrease - damping @ (step.s * step.s) / 2
+        return step.decrease - (damping * step.s) @ step.s / 2
 
-    return trees.select(gain(new) > (1 - 1e-3) * gain(best), new, best)
+    return trees.select(exact | (gain(new) > (1 - 1e-3) * gain(best)), new, best)
+
+
+def faintest(dtype: DTypeLike) -> float:
+    """The least curvature that can be worked with."""
+    return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
 
 
 def as_metric(region: Region, point: Point, curved: Vector) -> Vector:
@@ -109,6 +125,6 @@ def as_metric(region: Region, point: Point, curved: Vector) -> Vector:
     length = jnp.max(jnp.abs(point.z))
     straight = jnp.abs(point.grad) / jnp.where(length > 0, length, 1)
     weights = jnp.where(curved > 0, curved, straight)
-    usable = weights > jnp.finfo(weights.dtype).tiny / jnp.finfo(weights.dtype).eps
+    usable = weights > faintest(weights.dtype)
     typical = jnp.exp(jnp.sum(jnp.log(weights), where=usable) / jnp.maximum(usable.sum(), 1))
     return region.metric(point.z, jnp.where(usable, weights, typical.astype(weights.dtype)))

@@ -63,10 +63,11 @@ def solve(
         w, force, level = search.dual
         s, push = jax.linearize(respond, force, level)
         bend = s @ hessian @ s
-        best = better(search.best, region, point, s / root, bend, damping * metric)
         gap, last = (s - w) @ hessian @ (s - w), level <= damping
         settled = gap <= jnp.where(last, precision, 1e-2) * (bend + level * s @ s)
         done = settled & last | ~jnp.isfinite(gap)
+        exact = settled & last & jnp.isfinite(bend)
+        best = better(search.best, region, point, s / root, bend, damping * metric, exact)
 
         bold = search.steps <= _BOLD_STEPS
         quick = settled & (search.at_stage <= 1)

@@ -51,6 +51,11 @@ class Region(eqx.Module):
         """The share of the metric below which rounding spoils `step`."""
         return 8 * eps
 
+    @property
+    def projects(self) -> bool:
+        """Whether `step` is as stated, and no stand-in with another quadratic term."""
+        return True
+
     def grain(self, z: Vector, eps: float) -> ArrayLike:
         """The error of a step's entries that is not relative to those of z."""
         return 0.0
@@ -177,13 +182,13 @@ class Densities(Region):
         matrix, size = self._matrix(z + s), self.shape[-1]
         least = jnp.linalg.eigvalsh(matrix)[..., :1, None]
         lift = jnp.maximum(4 * size**0.5 * jnp.finfo(z.dtype).eps - least, 0)
-        matrix = matrix + lift * jnp.eye(size, dtype=z.dtype)
+        matrix = matrix + lift * _identity(matrix)
         return as_pairs(matrix / jnp.linalg.trace(matrix).real[..., None, None])
 
     def centre(self, z: Vector, force: Vector) -> Vector:
         matrix = self._matrix(force)
         level = jnp.sum((self._matrix(z).conj() * matrix).real, (-2, -1), keepdims=True)
-        return as_pairs(matrix - level * jnp.eye(self.shape[-1], dtype=z.dtype))
+        return as_pairs(matrix - level * _identity(matrix))
 
     def metric(self, z: Vector, weights: Vector) -> Vector:
         stacked = weights.reshape(-1, *self.shape)
@@ -197,11 +202,15 @@ class Densities(Region):
         return 4 * eps ** (2 / 3)
 
 
+def _identity(like: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.real.dtype), like.shape)
+
+
 def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     """Eigenvalues less the level above which they sum to 1, that excess, and the eigenvectors."""
     values, vectors = jnp.linalg.eigh(matrix)
     values = values - values[..., -1:]
-    counts = jnp.arange(1, values.shape[-1] + 1, dtype=values.dtype)
+    counts = jnp.cumsum(jnp.ones_like(values), -1)
     values -= jnp.max((jnp.cumsum(values[..., ::-1], -1) - 1) / counts, -1, keepdims=True)
     return values, jnp.maximum(values, 0), vectors
 
@@ -222,7 +231,7 @@ def _nearest_density_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     slopes = jnp.where(across, (kept[..., :, None] - kept[..., None, :]) / gaps, on[..., None])
     change = slopes * (vectors.mT.conj() @ tangents[0] @ vectors)
     level = jnp.linalg.trace(change).real[..., None] * on / on.sum(-1, keepdims=True)
-    change -= level[..., None] * jnp.eye(on.shape[-1], dtype=on.dtype)
+    change -= level[..., None] * _identity(change)
     adjoint = vectors.mT.conj()
     return (vectors * kept[..., None, :]) @ adjoint, vectors @ change @ adjoint
 
@@ -257,6 +266,10 @@ class Product(Region):
 
     def least_damping(self, eps: float) -> float:
         return max(part.least_damping(eps) for part in self.parts)
+
+    @property
+    def projects(self) -> bool:
+        return all(part.projects for part in self.parts)
 
     def grain(self, z: Vector, eps: float) -> ArrayLike:
         return jnp.concatenate(self._each(lambda r, some: 0 * some + r.grain(some, eps), z))

@@ -1,0 +1,290 @@
+"""`solve` against minimisers that NumPy and SciPy find."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from kernel_cases import CASES, DIAGONAL, MATRIX, Case, between, density, positive, real, simplex
+from scipy import optimize
+
+import rrmd_jax as rr
+from rrmd_jax import kernels
+from rrmd_jax.drivers.solving import run
+
+pytestmark = pytest.mark.usefixtures("hasty")
+CONVERGED = rr.Status.CONVERGED
+TOL = {np.float32: 1e-3, np.float64: 1e-6}
+
+
+def squares(x, row):
+    residual = jnp.sum(row[0] * x) - row[1]
+    return (residual * residual.conj()).real / 2
+
+
+def close(found, truth, dtype):
+    np.testing.assert_allclose(found, truth, rtol=0, atol=TOL[dtype] * np.abs(truth).max())
+
+
+@pytest.fixture(params=["dense", "limited"])
+def model(request, monkeypatch):
+    """Each model, whatever the size."""
+    if request.param == "limited":
+        monkeypatch.setattr(run, "_FEW", 0)
+        monkeypatch.setattr(run, "MOST_FOR_DENSE", 0)
+    return request.param
+
+
+class Ball(kernels.Kernel):
+    def value(self, x):
+        return -jnp.sqrt(1 - jnp.sum(x * x))
+
+    def inverse(self, p):
+        return p / jnp.sqrt(1 + jnp.sum(p * p))
+
+
+def onto_simplex(v):
+    ordered = -np.sort(-v, -1)
+    level = ((ordered.cumsum(-1) - 1) / np.arange(1, v.shape[-1] + 1)).max(-1, keepdims=True)
+    return np.maximum(v - level, 0)
+
+
+def onto_densities(v):
+    values, vectors = np.linalg.eigh(v + v.conj().T)
+    return (vectors * onto_simplex(values / 2)) @ vectors.conj().T
+
+
+def onto_cone(v):
+    inverse = np.linalg.inv(MATRIX)
+    return np.array([inverse @ optimize.nnls(inverse, row)[0] for row in v])
+
+
+def onto_positive(v):
+    return np.maximum(v, 0)
+
+
+MORE = [
+    Case("ball", Ball(), lambda rng: between(-0.3, 0.3)(rng)),
+    Case("real_density", kernels.VonNeumann(), density(real)),
+    Case("columns", kernels.Simplex(axis=0), lambda rng: simplex(rng).T),
+    Case("undeclared", kernels.Custom(lambda x: -jnp.log(x + 0.25), separable=True), positive),
+    Case(
+        "cone",
+        kernels.Affine(kernels.Shannon(), matrix=MATRIX),
+        lambda rng: positive(rng) @ np.linalg.inv(MATRIX).T,
+    ),
+    Case("coupled", kernels.Custom(lambda x: jnp.sum(x * jnp.log(x)), lower=0.0), positive),
+]
+PROJECTIONS = {
+    **dict.fromkeys(
+        ["shannon", "burg", "sum", "sum_of_blocks", "custom_separable", "coupled"], onto_positive
+    ),
+    **dict.fromkeys(["simplex", "burg_simplex", "scaled"], onto_simplex),
+    **dict.fromkeys(["von_neumann", "real_density"], onto_densities),
+    "fermi_dirac": lambda v: v.clip(0, 1),
+    "box": lambda v: v.clip(-1.5, 1.5),
+    "affine_diagonal": lambda v: (onto_positive(DIAGONAL * v + 0.25) - 0.25) / DIAGONAL,
+    "ball": lambda v: v / max(1, np.linalg.norm(v)),
+    "columns": lambda v: onto_simplex(v.T).T,
+    "undeclared": lambda v: np.maximum(v, -0.25),
+    "cone": onto_cone,
+}
+
+
+def least_squares(rng, like, dtype, rows=30):
+    """Data whose unconstrained minimiser lies outside most domains."""
+    draw = (lambda shape: rng.normal(size=(*shape, 2)) @ [1, 1j]) if np.iscomplexobj(like) else None
+    draw = draw or (lambda shape: rng.normal(size=shape))
+    A = draw((rows, *like.shape))
+    b = A.reshape(rows, -1) @ (like + 1.5 * draw(like.shape)).ravel() + draw((rows,))
+    kind = np.result_type(dtype, np.complex64) if np.iscomplexobj(like) else dtype
+    return A.astype(kind), b.astype(kind), like.astype(kind)
+
+
+def proximal_gradient(A, b, x, proximal):
+    M = A.reshape(len(A), -1).astype(np.result_type(A, float))
+    step = len(M) / np.linalg.norm(M, 2) ** 2
+    for _ in range(400):
+        grad = M.conj().T @ (M @ x.ravel() - b) / len(M)
+        x = proximal(x - step * grad.reshape(x.shape), step)
+    return x
+
+
+@pytest.mark.parametrize("case", CASES + MORE, ids=lambda case: case.name)
+def test_every_kernel_gives_the_projected_minimiser(case, dtype, model):
+    project = PROJECTIONS.get(case.name, lambda v: v)
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        A, b, x0 = least_squares(rng, case.sample(rng), dtype)
+        f = rr.FiniteSum(squares, (A, b))
+        sol = rr.solve(f, x0, case.kernel)
+        assert sol.status == CONVERGED
+        assert case.kernel.contains(sol.params)
+        assert sol.params.dtype == x0.dtype
+        close(sol.params, proximal_gradient(A, b, x0, lambda v, _: project(v)), dtype)
+        assert float(sol.history.objective[-1]) == pytest.approx(
+            float(f.value(sol.params)), rel=1e-5
+        )
+        again = rr.solve(f, sol.params, case.kernel)
+        assert (again.status, again.history.passes[-1] <= 4) == (CONVERGED, True)
+
+
+@pytest.mark.parametrize("name", ["euclidean", "shannon", "box", "power_complex", "simplex"])
+def test_l1_gives_exact_zeros(name, dtype, model):
+    case, l1 = next(case for case in CASES if case.name == name), 1.5
+    project = PROJECTIONS.get(name, lambda v: v)
+
+    def proximal(v, step):
+        shrunk = np.sign(v) * np.maximum(np.abs(v) - step * l1, 0)
+        return project(v if name == "simplex" else shrunk)
+
+    zeros = 0
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        A, b, x0 = least_squares(rng, case.sample(rng), dtype)
+        f = rr.FiniteSum(squares, (A, b))
+        sol, truth = rr.solve(f, x0, case.kernel, l1=l1), proximal_gradient(A, b, x0, proximal)
+        assert sol.status == CONVERGED
+        close(sol.params, truth, dtype)
+        total = f.value(sol.params) + l1 * np.abs(sol.params).sum()
+        assert float(sol.history.objective[-1]) == pytest.approx(float(total), rel=1e-5)
+        if case.kernel.contains(0 * x0):
+            np.testing.assert_array_equal(sol.params == 0, truth == 0)
+        zeros += np.sum(truth == 0)
+    assert zeros
+
+
+def test_blocks_over_a_pytree(dtype, model):
+    rng = np.random.default_rng(0)
+    A, b, _ = least_squares(rng, np.zeros(13), dtype, rows=60)
+    x0 = {"a": jnp.ones(3), "b": (jnp.zeros(()), jnp.zeros(2)), "c": jnp.full(3, 1 / 3), "n": None}
+    x0["d"] = jnp.eye(2) / 2
+    parts = {"a": kernels.Burg(), "c": kernels.Simplex(), "d": kernels.VonNeumann()}
+
+    def flat(x):
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
+
+    def project(v, _):
+        matrix = onto_densities(v[9:].reshape(2, 2)).ravel()
+        return np.r_[onto_positive(v[:3]), v[3:6], onto_simplex(v[6:9]), matrix]
+
+    f = rr.FiniteSum(lambda x, row: squares(flat(x), row), (A, b))
+    sol = rr.solve(f, x0, kernels.Blocks(parts, default=kernels.Cosh()))
+    assert sol.status == CONVERGED
+    assert jax.tree.structure(sol.params) == jax.tree.structure(x0)
+    close(flat(sol.params), proximal_gradient(A, b, np.zeros(13), project), dtype)
+
+
+@pytest.mark.parametrize(("rows", "unknowns"), [(20_000, 10), (1500, 400), (4000, 2100)])
+def test_each_size_reaches_scipys_answer(rows, unknowns, dtype):
+    rng = np.random.default_rng(0)
+    A = (rng.normal(size=(rows, unknowns)) * np.geomspace(1e-2, 1e2, unknowns)).astype(dtype)
+    units = np.linalg.norm(A, axis=0).astype(float)
+    b = (A @ (rng.normal(size=unknowns) / units) + rng.normal(size=rows) / rows**0.5).astype(dtype)
+    sol = rr.solve(rr.FiniteSum(squares, (A, b)), jnp.ones(unknowns), kernels.Shannon())
+    assert sol.status == CONVERGED
+    assert sol.history.passes[-1] < (20 if unknowns < 100 else 200)
+    free = np.asarray(sol.params) * units > 1e-5
+    truth = np.zeros(unknowns)
+    truth[free] = np.linalg.lstsq(A[:, free] / units[free], b, rcond=None)[0]
+    assert truth.min() >= 0
+    assert np.min((A / units).T @ (A @ (truth / units) - b)) > -1e-5
+    close(sol.params * units, truth, dtype)
+
+
+def test_a_long_run_hands_over_to_the_dense_model(x64):
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.normal(size=(320, 320)))[0]
+    A, truth = np.geomspace(1e-4, 1, 320)[:, None] * basis, rng.normal(size=320)
+    f = rr.FiniteSum(squares, (A, A @ truth))
+    for solve in (rr.solve, jax.jit(rr.solve)):
+        sol = solve(f, jnp.zeros(320), kernels.Euclidean())
+        assert (sol.status, sol.history.passes[-1] < 350) == (CONVERGED, True)
+        close(sol.params, truth, np.float64)
+
+
+def test_rosenbrocks_valley(dtype, model):
+    def loss(x, i):
+        return 100 * (x[i + 1] - x[i] ** 2) ** 2 + (1 - x[i]) ** 2
+
+    sol = rr.solve(rr.FiniteSum(loss, np.arange(2)), jnp.array([-1.2, 1, -1.2]), kernels.Power())
+    assert sol.status == CONVERGED
+    close(sol.params, np.ones(3), dtype)
+
+
+def test_a_saddle_is_left(dtype, model):
+    rng = np.random.default_rng(0)
+    M = rng.normal(size=(6, 4)).astype(dtype)
+    f = rr.FiniteSum(lambda x, i: jnp.sum((x[0][i] * x[1] - jnp.asarray(M)[i]) ** 2), np.arange(6))
+    sol = rr.solve(f, (jnp.zeros(6), jnp.zeros(4)), kernels.Euclidean())
+    u, s, v = np.linalg.svd(M.astype(float))
+    assert sol.status == CONVERGED
+    close(np.outer(*sol.params), s[0] * np.outer(u[:, 0], v[0]), dtype)
+
+
+def test_a_loss_with_its_own_derivative(x64):
+    @jax.custom_vjp
+    def cosh(t):
+        return jnp.cosh(t)
+
+    cosh.defvjp(lambda t: (cosh(t), t), lambda t, g: (g * jnp.sinh(t),))
+    rows = np.array([0.0, 1.0, 3.0])
+    sol = rr.solve(rr.FiniteSum(lambda x, b: cosh(x - b), rows), 0.0, kernels.Euclidean())
+    close(sol.params, np.log(np.exp(rows).sum() / np.exp(-rows).sum()) / 2, np.float64)
+
+
+@pytest.mark.parametrize("rows", [50, 9000])
+def test_the_budget_covers_every_row_that_is_read(rows, model, x64):
+    read = []
+
+    def loss(x, row):
+        jax.debug.callback(lambda _: read.append(1), row[1])
+        return jnp.logaddexp(0, -row[1] * (row[0] @ x))
+
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(rows, 4)), np.sign(rng.normal(size=rows) + 0.5)
+    quiet = rr.FiniteSum(lambda x, row: jnp.logaddexp(0, -row[1] * (row[0] @ x)), data)
+    f = rr.FiniteSum(loss, data) if rows < 100 else quiet
+    for passes in (1, 2, 3, 5):
+        read.clear()
+        sol = rr.solve(f, jnp.full(4, 3.0), kernels.Euclidean(), passes=passes)
+        jax.effects_barrier()
+        assert (sol.status, sol.history.passes[-1]) == (rr.Status.FINISHED, passes)
+        assert len(read) == (rows * passes if f is not quiet else 0)
+        assert np.all(np.diff(sol.history.objective) <= 0)
+
+
+def test_new_data_and_new_numbers_compile_nothing(compiled, capsys):
+    def fit(seed, **options):
+        A, b, x0 = least_squares(np.random.default_rng(seed), np.ones(3), np.float32)
+        return rr.solve(rr.FiniteSum(squares, (A, b)), x0, kernels.Shannon(), **options)
+
+    fit(0)
+    compiled.clear()
+    assert fit(1, tol=1e-2, passes=77, progress="fitting").status == CONVERGED
+    assert not compiled
+    assert "fitting" in capsys.readouterr().err
+
+
+def test_bad_arguments_are_named():
+    f, kernel = rr.FiniteSum(lambda x, b: jnp.sum(x - b * jnp.log(x)), jnp.ones(3)), kernels.Burg()
+
+    class Noisy(rr.FiniteSum):
+        def grad(self, x, rows=None):
+            return x
+
+    for error, message, call in [
+        (ValueError, "x0 lies outside", lambda: rr.solve(f, -1.0, kernel)),
+        (ValueError, "objective at x0 is nan", lambda: rr.solve(f, -1.0, kernels.Euclidean())),
+        (TypeError, "kernel must be a kernel", lambda: rr.solve(f, 1.0, kernels.Burg)),
+        (ValueError, "passes must be at least 1", lambda: rr.solve(f, 1.0, kernel, passes=0)),
+        (ValueError, "tol must be", lambda: rr.solve(f, 1.0, kernel, tol=-1)),
+        (ValueError, "no exact proximal", lambda: rr.solve(f, 0.5, Ball(), l1=1.0)),
+        (TypeError, "overrides grad", lambda: rr.solve(Noisy(f.loss, f.data), 1.0, kernel)),
+        (
+            ValueError,
+            "progress",
+            lambda: jax.jit(lambda: rr.solve(f, 1.0, kernel, progress=True))(),
+        ),
+    ]:
+        with pytest.raises(error, match=message):
+            call()
