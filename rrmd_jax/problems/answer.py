@@ -12,8 +12,8 @@ from rrmd_jax._util import checks, trees
 from rrmd_jax.drivers.solving.run import Goal, Task, run
 from rrmd_jax.drivers.solving.solve import DEFAULT_PASSES, explain
 from rrmd_jax.kernels.geometry import as_geometry
-from rrmd_jax.methods.newton.iteration import Ending
 from rrmd_jax.methods.newton.landscape import landscape
+from rrmd_jax.methods.newton.stopping import Ending
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem, certify_reading
 from rrmd_jax.problems.matrix import Sparse

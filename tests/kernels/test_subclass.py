@@ -112,5 +112,5 @@ def test_an_inverse_that_does_not_undo_the_mirror_map_is_refused():
 
     f, x0 = problem()
     for start in (0 * x0, 0 * x0 + 0.5):
-        with pytest.raises(ValueError, match="Forgetful.inverse does not undo"):
+        with pytest.raises(ValueError, match="inverse does not undo"):
             rr.minimize(f, start, rr.Solver(Forgetful(2.0), 0.1), epochs=1, key=KEY)

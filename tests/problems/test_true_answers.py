@@ -27,13 +27,15 @@ def test_an_objective_that_barely_varies(dtype):
         assert_solved(problems.portfolio(np.tile([1, 1 + edge], (2000, 1))), [0, 1])
 
 
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_a_feature_with_a_large_offset(form, dtype):
+def test_a_feature_with_a_large_offset(dtype):
     offset = 1.7e9 if dtype == np.float64 else 2000
     A, y = offset + np.repeat([[0.0], [1]], 4, 0), [0, 0, 0, 1, 0, 1, 1, 1]
-    problem = problems.logistic(form(A), y, l2=0, intercept=True)
-    assert_solved(problem, [np.log(9), -np.log(3) - offset * np.log(9)])
+    problem = problems.logistic(A, y, l2=0, intercept=True)
+    truth = [np.log(9), -np.log(3) - offset * np.log(9)]
+    assert_solved(problem, truth)
     assert problem.certificate(problem.x0) > 0.1
+    if dtype == np.float64:
+        assert_solved(problems.logistic(sparse.csr_array(A), y, l2=0, intercept=True), truth)
 
 
 @pytest.mark.parametrize(

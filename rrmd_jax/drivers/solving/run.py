@@ -17,10 +17,11 @@ from rrmd_jax.drivers import host
 from rrmd_jax.drivers.solution import History
 from rrmd_jax.methods.newton import iteration
 from rrmd_jax.methods.newton.dense import Dense
-from rrmd_jax.methods.newton.iteration import Ending, State
+from rrmd_jax.methods.newton.iteration import State
 from rrmd_jax.methods.newton.landscape import Landscape, Point
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model
+from rrmd_jax.methods.newton.stopping import Ending
 
 # Up to the first size the model is dense. Up to the second it becomes so if a run drags on.
 _FEW, MOST_FOR_DENSE = 300, 2000
@@ -147,7 +148,7 @@ def _hand_over(task: Task, now: _Run) -> _Run:
 @_precisely
 def _stretch(task: Task, now: _Run, until: ArrayLike) -> tuple[_Run, Result, Bool[Array, ""]]:
     land = task.land
-    tol = jnp.asarray(task.tol, now.state.damping.dtype)
+    tol = jnp.asarray(task.tol, task.start.dtype)
 
     def going(now: _Run) -> Bool[Array, ""]:
         return (now.state.ending == Ending.RUNNING) & (now.state.passes + 1 <= task.budget)
@@ -156,7 +157,7 @@ def _stretch(task: Task, now: _Run, until: ArrayLike) -> tuple[_Run, Result, Boo
         state = iteration.iterate(land, now.state, tol, jnp.asarray(task.budget, float), task.key)
         met_at = _met_at(task, land, state, now.met_at)
         missed = task.goal.is_missed(*_reading(land, state))
-        premature = missed & (state.progress.idle < state.model.patience)
+        premature = missed & ~iteration.is_tired(now.state)
         ending = jnp.where(premature & (state.ending == Ending.CONVERGED), 0, state.ending)
         ending = jnp.where((state.passes >= 2 * met_at + 1) & ~missed, Ending.CONVERGED, ending)
         state = state._replace(ending=ending.astype(jnp.int32))

@@ -14,8 +14,8 @@ from rrmd_jax.drivers.solving.run import Goal, Result, Task, run
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.newton.coordinates import Layout
-from rrmd_jax.methods.newton.iteration import Ending
 from rrmd_jax.methods.newton.landscape import landscape
+from rrmd_jax.methods.newton.stopping import Ending
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
 

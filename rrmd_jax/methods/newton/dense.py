@@ -116,7 +116,7 @@ class Dense(Model):
     def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
         return self, ~self.stale
 
-    def audit(self, land: Landscape, point: Point, doubts: Doubts, key: Key) -> Audit:
+    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Audit:
         """Find the direction of least curvature. If rounding drowns that, measure it in the data.
 
         It is 0 where there are many minimisers. If they lie on a curved surface, it is no larger

@@ -154,7 +154,7 @@ class LimitedMemory(Model):
         root = jnp.sqrt(self.metric)
         return _root_mean_square(root * z) / root
 
-    def audit(self, land: Landscape, point: Point, doubts: Doubts, key: Key) -> Audit:
+    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Audit:
         return Audit(jnp.maximum(0.1 / self.flattest, 1), jnp.array(False), jnp.array(False))
 
     def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
@@ -172,14 +172,8 @@ def _newton(push: Callable, factors: Array, signs: Array, residual: Array) -> Ar
 
 
 def _level(s: Vector, y: Vector, metric: Vector, otherwise: Scalar) -> Scalar:
-    return jnp.where(
-        s @ y > 0, LEVEL(s @ y / ((metric * s) @ s), y @ (y / metric) / (s @ y)), otherwise
-    )
-
-
-import os
-
-LEVEL = eval("lambda a, b: " + os.environ.get("LEVEL", "jnp.sqrt(a*b)"))
+    """The geometric mean of Barzilai and Borwein's two curvatures. Each alone has bad cases."""
+    return jnp.where(s @ y > 0, jnp.sqrt(y @ (y / metric)) / jnp.sqrt((metric * s) @ s), otherwise)
 
 
 def _root_mean_square(samples: Array) -> Array:
@@ -190,7 +184,7 @@ def _root_mean_square(samples: Array) -> Array:
 
 
 def _denoise(estimates: Vector, variance: float) -> Vector:
-    """Estimates without the spread that their noise explains, which has this variance in the log."""
+    """Estimates without the spread that their noise explains. `variance` is that of its log."""
     known = estimates > 0
     logs, count = jnp.log(jnp.where(known, estimates, 1)), jnp.maximum(known.sum(), 1)
     count = count.astype(logs.dtype)

@@ -87,7 +87,7 @@ class Model(eqx.Module):
         """For each entry, the size of the entries that its gradient depends on, in its units."""
 
     @abc.abstractmethod
-    def audit(self, land: Landscape, point: Point, doubts: Doubts, key: Key) -> Audit:
+    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Audit:
         """How far a small step can be trusted."""
 
     @abc.abstractmethod

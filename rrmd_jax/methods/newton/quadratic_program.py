@@ -21,9 +21,7 @@ from rrmd_jax.methods.newton.model import Step, better, no_step
 from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
 
 _MOST_STEPS = 150
-# Newton steps that are taken whole, before the search for a length and the stages set in.
-_BOLD_STEPS = 6
-_STAGE = 0.1
+_STAGE = 0.03
 
 
 class _Dual(NamedTuple):
@@ -37,6 +35,8 @@ class _Dual(NamedTuple):
 class _Search(NamedTuple):
     dual: _Dual
     best: Step
+    bold: Bool[Array, ""]  # Steps are whole and go straight to the damping, while that helps.
+    gap: Scalar
     stride: Scalar
     steps: Int[Array, ""]
     at_stage: Int[Array, ""]
@@ -54,7 +54,7 @@ def solve(
     """`hessian` is scaled by the metric on both sides."""
     root, z = jnp.sqrt(metric), point.z
     first = _Dual(jnp.zeros_like(z), -point.grad / root, jnp.maximum(damping, 1))
-    precision = max(1e-8, 10 * float(jnp.finfo(z.dtype).eps))
+    precision = jnp.clip(damping, max(1e-8, 10 * float(jnp.finfo(z.dtype).eps)), 1e-3)
 
     def respond(force: Vector, level: Scalar) -> Vector:
         return root * region.step(z, level * metric, root * force, keep)
@@ -64,12 +64,12 @@ def solve(
         s, push = jax.linearize(respond, force, level)
         bend = s @ hessian @ s
         gap, last = (s - w) @ hessian @ (s - w), level <= damping
-        settled = gap <= jnp.where(last, precision, 1e-2) * (bend + level * s @ s)
+        settled = gap <= jnp.where(last, precision, 0.1) * (bend + level * s @ s)
         done = settled & last | ~jnp.isfinite(gap)
         exact = settled & last & jnp.isfinite(bend)
         best = better(search.best, region, point, s / root, bend, damping * metric, exact)
 
-        bold = search.steps <= _BOLD_STEPS
+        bold = search.bold
         quick = settled & (search.at_stage <= 1)
         stride = jnp.where(quick, search.stride**2, jnp.where(settled, _STAGE, search.stride))
         aim = jnp.where(bold, damping, jnp.maximum(jnp.where(settled, stride, 1) * level, damping))
@@ -89,15 +89,14 @@ def solve(
             centred = region.centre(z + moved / root, root * (force - length * pull)) / root
             return _Dual(moved, centred, aim)
 
-        restart = search.steps == _BOLD_STEPS
+        restart = bold & (search.steps > 1) & ~(gap < 0.7 * search.gap)
         dual = only_if(~done & ~restart, advance, first)
         at_stage = jnp.where(settled | restart, 0, search.at_stage + 1)
-        return _Search(
-            dual, best, jnp.where(bold, _STAGE, stride), search.steps + 1, at_stage, done
-        )
+        stride = jnp.where(bold, _STAGE, stride)
+        return _Search(dual, best, bold & ~restart, gap, stride, search.steps + 1, at_stage, done)
 
-    zero = jnp.int32(0)
-    start = _Search(first, no_step(z), jnp.asarray(_STAGE, z.dtype), zero, zero, jnp.array(False))
+    zero, yes, stride = jnp.int32(0), jnp.array(True), jnp.asarray(_STAGE, z.dtype)
+    start = _Search(first, no_step(z), yes, 0 * stride, stride, zero, zero, ~yes)
     end = lax.while_loop(lambda search: ~search.done & (search.steps < _MOST_STEPS), iterate, start)
     # DBG
     return end.best
