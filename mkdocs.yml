@@ -32,6 +32,7 @@ nav:
   - tutorial.md
   - choosing.md
   - Library:
+      - solve.md
       - optax.md
       - kernels.md
       - methods.md

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Key
+from jaxtyping import Array, Key
 
 from rrmd_jax._util import checks, trees
 from rrmd_jax.drivers.solving.run import Goal, Task, run
@@ -84,7 +84,8 @@ def solve(
     twin, into, back, doublings = problem.twin()
     start = into(problem.x0 if x0 is None else _warm_start(problem, x0))
     # An exact fit has f = 0, to which no gap is small.
-    goal = _Certified(twin, tol, 1e-3 * min(1, float(problem.magnitude)))
+    least = 1e-3 * min(1, float(problem.magnitude))
+    goal = _Certified(twin, tol, least, problem.rounding(start.dtype))
     # f's error is about the square of x's.
     digits = max(min(tol ** (2 / 3), 1e-2), 1e-3 if jnp.finfo(start.dtype).bits < 64 else 1e-8)
     checking = min(twin.certificate_passes, passes - 1)
@@ -96,9 +97,8 @@ def solve(
     certificate = np.inf
     if checking == twin.certificate_passes:
         certificate = float(certify_reading(twin, result.params, value, grad))
-    proved = problem.certifies == "duality gap" and certificate <= goal.enough(float(value))
-    enough = max(goal.enough(float(value)), problem.rounding(start.dtype))
-    if proved or (ending == Ending.CONVERGED and certificate <= enough):
+    resolved = ending == Ending.CONVERGED and goal.allows(certificate, float(value))
+    if resolved or goal.proves(certificate, float(value)):
         status = "converged"
     elif ending == Ending.RUNNING:
         status = "budget spent"
@@ -117,24 +117,27 @@ class _Certified(Goal):
     problem: Problem
     tol: float
     least: float
+    rounding: float
 
-    def enough(self, value: Any) -> Any:
-        if self.problem.certifies == "residual":
-            return self.tol
-        return self.tol * (max if isinstance(value, float) else jnp.maximum)(abs(value), self.least)
+    def target(self, value: Any) -> Any:
+        size = jnp.maximum if checks.is_traced(value) else max
+        return self.tol * (
+            1 if self.problem.certifies == "residual" else size(abs(value), self.least)
+        )
 
-    def is_met(self, x: Array, value: Array, grad: Array) -> Bool[Array, ""]:
-        # A residual proves nothing: it is small on the way to infinity too.
-        if self.problem.certifies == "residual" or self.problem.certificate_passes:
-            return jnp.array(False)
-        return certify_reading(self.problem, x, value, grad) <= self.enough(value)
+    def proves(self, certificate: Any, value: Any) -> Any:
+        # A residual is small on the way to infinity too, and a gap may be 0 by rounding alone.
+        target, is_gap = self.target(value), self.problem.certifies == "duality gap"
+        return is_gap & (certificate <= target) & (self.rounding <= target)
 
-    def is_missed(self, x: Array, value: Array, grad: Array) -> Bool[Array, ""]:
+    def allows(self, certificate: Any, value: Any) -> Any:
+        return (certificate <= self.target(value)) | (certificate <= self.rounding)
+
+    def verdicts(self, x: Array, value: Array, grad: Array) -> tuple[Array, Array]:
         if self.problem.certificate_passes:
-            return jnp.array(False)
-        rounding = 32 * jnp.finfo(x.dtype).eps * self.problem.magnitude
-        enough = jnp.maximum(self.enough(value), rounding)
-        return certify_reading(self.problem, x, value, grad) > enough
+            return super().verdicts(x, value, grad)
+        certificate = certify_reading(self.problem, x, value, grad)
+        return self.proves(certificate, value), self.allows(certificate, value)
 
 
 def _budget(problem: Problem) -> int:

@@ -58,6 +58,16 @@ def test_a_spent_budget_is_said(rrmd):
     assert 0 < answer["objective"] + np.log(WEALTH) / 2 <= answer["certificate"]
 
 
+@pytest.mark.parametrize("name", ["x.csv", "x.json", "x.npy"])
+def test_a_saved_answer_is_a_warm_start(rrmd, name):
+    assert rrmd(f"portfolio R.csv --out {name}", R=RELATIVES)[0] == 0
+    answer = json.loads(rrmd(f"portfolio R.csv --json --passes 1 --start {name}")[1])
+    assert (answer["status"], answer["passes"]) == ("converged", 0)
+    assert answer["x"] == pytest.approx([7 / 12, 5 / 12])
+    status, _, err = rrmd(f"portfolio W.csv --start {name}", W="1,2,3\n3,2,1\n")
+    assert (status, "holds 2 numbers, but the problem has 3" in err) == (2, True)
+
+
 def test_out_saves_and_never_overwrites_unasked(rrmd):
     assert rrmd("portfolio R.csv --out x.csv", R=RELATIVES)[0] == 0
     saved = Path("x.csv").read_text()

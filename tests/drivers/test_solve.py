@@ -30,7 +30,7 @@ def model(request, monkeypatch):
     """Each model, whatever the size."""
     if request.param == "limited":
         monkeypatch.setattr(run, "_FEW", 0)
-        monkeypatch.setattr(run, "MOST_FOR_DENSE", 0)
+        monkeypatch.setattr(run, "_MOST_FOR_DENSE", 0)
     return request.param
 
 

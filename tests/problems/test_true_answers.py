@@ -1,5 +1,7 @@
 """Small problems that tempt `problems.solve` to call a wrong point converged."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -25,6 +27,16 @@ def test_a_small_signal_on_a_large_background(dtype):
 def test_an_objective_that_barely_varies(dtype):
     for edge in (6e-6, 2e-6, 1e-4) if dtype == np.float32 else (6e-6, 1e-11):
         assert_solved(problems.portfolio(np.tile([1, 1 + edge], (2000, 1))), [0, 1])
+
+
+def test_a_variation_that_rounding_hides_is_admitted():
+    for edge in (1.2e-7, 2.4e-7, 5e-7):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            answer = problems.solve(problems.portfolio(np.tile([1, 1 + edge], (2000, 1))))
+        if answer.status == "converged":
+            assert answer.x[1] > 0.999
+        else:
+            assert "jax_enable_x64" in str(said[0].message)
 
 
 def test_a_feature_with_a_large_offset(dtype):

@@ -24,20 +24,20 @@ from rrmd_jax.methods.newton.model import Model
 from rrmd_jax.methods.newton.stopping import Ending
 
 # Up to the first size the model is dense. Up to the second it becomes so if a run drags on.
-_FEW, MOST_FOR_DENSE = 300, 2000
+_FEW, _MOST_FOR_DENSE = 300, 2000
 _EVERY_STEP, _ENTRIES = 64, 128
 
 
 class Goal(eqx.Module):
     """A caller's own proof of optimality, from what a step has read anyway. This one has none."""
 
-    def is_met(self, x: PyTree, value: Array, grad: Array) -> Bool[Array, ""]:
-        """Whether the proof holds. The run then goes on at most as long again, for x to settle."""
-        return jnp.array(False)
+    def verdicts(self, x: PyTree, value: Array, grad: PyTree) -> tuple[Array, Array]:
+        """Whether it proves x optimal, and whether it allows that x is.
 
-    def is_missed(self, x: PyTree, value: Array, grad: Array) -> Bool[Array, ""]:
-        """Whether the proof fails, so that the run is to go on while it can."""
-        return jnp.array(False)
+        Once proved, a run goes on at most as long again, for x to settle. Until it is allowed, a
+        run goes on while it can.
+        """
+        return jnp.array(False), jnp.array(True)
 
 
 class Task(eqx.Module):
@@ -52,7 +52,7 @@ class Task(eqx.Module):
 class _Run(NamedTuple):
     state: State
     history: History
-    met_at: Float[Array, ""]
+    proved_at: Float[Array, ""]
 
 
 class Result(NamedTuple):
@@ -67,10 +67,10 @@ class Result(NamedTuple):
 def run(task: Task, progress: bool | str) -> Result:
     size = task.start.size
     # The limited-memory model needs a true projection to be quick.
-    few = _FEW if task.land.region.projects else MOST_FOR_DENSE
+    few = _FEW if task.land.region.projects else _MOST_FOR_DENSE
     kind = Dense if size <= few else LimitedMemory
     # In as many steps as there are unknowns, a cheap model has had its chance.
-    handover = size if few < size <= MOST_FOR_DENSE else None
+    handover = size if few < size <= _MOST_FOR_DENSE else None
     if tracing.is_transformed():
         return _whole(task, kind, handover)
     bar = host.progress_bar(progress, 0, int(task.budget), "pass")  # pyright: ignore[reportArgumentType]
@@ -125,14 +125,14 @@ def _start(task: Task, kind: type[Model]) -> _Run:
     land = task.land
     state = iteration.start(land, kind, task.start)
     history = jax.tree.map(lambda entry: jnp.full(_ENTRIES, entry), _entry(land, state))
-    return _Run(state, history, _met_at(task, land, state, jnp.asarray(jnp.inf, float)))
+    return _Run(state, history, _consult(task, state, jnp.asarray(jnp.inf, float))[0])
 
 
 @jax.jit
 def _needs_dense(task: Task, now: _Run) -> Bool[Array, ""]:
     ending = now.state.ending
     unfinished = (ending == Ending.RUNNING) | (ending == Ending.UNRESOLVED)
-    return unfinished & (now.state.passes + 2 <= task.budget) & (now.met_at == jnp.inf)
+    return unfinished & (now.state.passes + 2 <= task.budget) & (now.proved_at == jnp.inf)
 
 
 @jax.jit
@@ -155,14 +155,13 @@ def _stretch(task: Task, now: _Run, until: ArrayLike) -> tuple[_Run, Result, Boo
 
     def advance(now: _Run) -> _Run:
         state = iteration.iterate(land, now.state, tol, jnp.asarray(task.budget, float), task.key)
-        met_at = _met_at(task, land, state, now.met_at)
-        missed = task.goal.is_missed(*_reading(land, state))
-        premature = missed & ~iteration.is_tired(now.state)
-        ending = jnp.where(premature & (state.ending == Ending.CONVERGED), 0, state.ending)
-        ending = jnp.where((state.passes >= 2 * met_at + 1) & ~missed, Ending.CONVERGED, ending)
+        proved_at, allowed = _consult(task, state, now.proved_at)
+        early = (state.ending == Ending.CONVERGED) & ~allowed & ~iteration.is_tired(now.state)
+        enough = allowed & (state.passes >= 2 * proved_at + 1)
+        ending = jnp.select([enough, early], [Ending.CONVERGED, Ending.RUNNING], state.ending)
         state = state._replace(ending=ending.astype(jnp.int32))
         later = jnp.arange(_ENTRIES) >= jnp.maximum(_slot(state.moves), 1)
-        return _Run(state, trees.select(later, _entry(land, state), now.history), met_at)
+        return _Run(state, trees.select(later, _entry(land, state), now.history), proved_at)
 
     now = lax.while_loop(lambda now: going(now) & (now.state.passes < until), advance, now)
     state = now.state
@@ -171,14 +170,12 @@ def _stretch(task: Task, now: _Run, until: ArrayLike) -> tuple[_Run, Result, Boo
     return now, result, going(now)
 
 
-def _reading(land: Landscape, state: State) -> tuple[PyTree, Array, Array]:
-    grad = land.chart.layout.unflatten(state.point.raw_grad)
-    return land.chart.unflatten(state.point.z), state.point.value, grad
-
-
-def _met_at(task: Task, land: Landscape, state: State, before: Array) -> Array:
-    met = task.goal.is_met(*_reading(land, state))
-    return jnp.where(met, jnp.minimum(before, state.passes), before)
+def _consult(task: Task, state: State, proved_at: Array) -> tuple[Array, Array]:
+    """The passes after which the goal first proved a point optimal, and if it allows this one."""
+    chart, point = task.land.chart, state.point
+    x, grad = chart.unflatten(point.z), chart.layout.unflatten(point.raw_grad)
+    proved, allowed = task.goal.verdicts(x, point.value, grad)
+    return jnp.where(proved, jnp.minimum(proved_at, state.passes), proved_at), allowed
 
 
 def _entry(land: Landscape, state: State) -> History:

@@ -67,7 +67,7 @@ def solve(
         >>> print(sol.params.round(3), sol.status.name)
         [0.583 0.417] CONVERGED
     """
-    task = as_task(f, x0, kernel, l1, tol, passes, key, Goal())
+    task = _as_task(f, x0, kernel, l1, tol, passes, key)
     if not tracing.is_transformed():
         result = run(task, progress)
         status = _STATUS[Ending(int(result.ending))]
@@ -84,7 +84,7 @@ def solve(
     return Solution(x, status, result.history)
 
 
-def as_task(
+def _as_task(
     f: FiniteSum,
     x0: PyTree,
     kernel: Kernel,
@@ -92,7 +92,6 @@ def as_task(
     tol: ArrayLike | None,
     passes: int | None,
     key: Key[Array, ""] | None,
-    goal: Goal,
 ) -> Task:
     """The arguments of `solve`, checked and with their defaults."""
     x0, geometry = as_start(f, x0), as_geometry(kernel)
@@ -112,8 +111,8 @@ def as_task(
         tol = 1e-6 if layout.eps < 1e-10 else 1e-3
     budget = DEFAULT_PASSES if passes is None else checks.count("passes", passes)
     key = jax.random.key(0) if key is None else checks.random_keys("key", key)
-    tol = checks.number("tol", tol, zero=True)
-    return Task(*landscape(f, geometry, x0, l1), tol, float(budget), key, goal)
+    digits = checks.number("tol", tol, zero=True)
+    return Task(*landscape(f, geometry, x0, l1), digits, float(budget), key, Goal())
 
 
 def explain(result: Result) -> str | None:

@@ -15,7 +15,7 @@ from rrmd_jax.kernels import Affine, Blocks, Custom, Scaled, VonNeumann
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.kernels.simplex import OnSimplex
 from rrmd_jax.methods.newton import regions
-from rrmd_jax.methods.newton.regions import Region, Vector
+from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
 
 
 class Layout(eqx.Module):
@@ -120,7 +120,7 @@ def _regions(kernel: Geometry, x: PyTree, l1: Any) -> list[tuple[Region, int]]:
     layout, leaves = Layout(x), jax.tree.leaves(x)
     if _is_box(kernel):
         edges = (jax.tree.leaves(side) for side in _bounds(kernel, x))
-        found = [_box(*some, l1) for some in zip(leaves, *edges, strict=True)]
+        found = [_box(l1, *some) for some in zip(leaves, *edges, strict=True)]
     elif isinstance(kernel, Affine | Scaled):
         return _regions(kernel.kernel, kernel.forward(x) if isinstance(kernel, Affine) else x, None)
     elif isinstance(kernel, OnSimplex):
@@ -132,7 +132,7 @@ def _regions(kernel: Geometry, x: PyTree, l1: Any) -> list[tuple[Region, int]]:
     return list(zip(found, layout.sizes, strict=True))
 
 
-def _box(start: Array, low: Array, high: Array, l1: Any) -> Region:
+def _box(l1: Any, start: Array, low: Array, high: Array) -> Region:
     l1 = None if l1 is None else jnp.asarray(l1, low.dtype)
     if jnp.iscomplexobj(start):
         return regions.Plane(l1)
@@ -181,10 +181,10 @@ class Domain(Region):
     def _inverse(self, p: Vector) -> Vector:
         return self.layout.flatten(self.kernel.inverse(self.layout.unflatten(p)))
 
-    def step(self, z: Vector, weights: Vector, force: Vector, keep: ArrayLike) -> Vector:
+    def step(self, z: Vector, weights: Vector, force: Vector, keep: Scalar | float) -> Vector:
         dual = self.layout.flatten(self.kernel.mirror(self.layout.unflatten(z)))
         # The kernel is scaled so that its flattest direction has the given weight.
-        way = jnp.cos(1 + jnp.arange(z.size, dtype=z.dtype))
+        way = regions.irregular(z)
         here, push = jax.linearize(self._inverse, dual)
         bend = lax.stop_gradient(jnp.linalg.norm(once := push(way)) ** 2 / (way @ once))
         change = force / (weights * bend * (1 - keep))

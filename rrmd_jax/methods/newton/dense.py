@@ -12,7 +12,7 @@ from rrmd_jax.backend.platform import only_if
 from rrmd_jax.methods.newton import quadratic_program
 from rrmd_jax.methods.newton.landscape import Curvature, Landscape, Point
 from rrmd_jax.methods.newton.model import Audit, Doubts, Model, Step, as_metric
-from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
+from rrmd_jax.methods.newton.regions import Region, Scalar, Vector, irregular
 
 # A sample of m rows gives the Hessian to about √(d/m).
 _ROWS_PER_UNKNOWN = 40
@@ -71,9 +71,10 @@ class Dense(Model):
         self, land: Landscape, point: Point, key: Key, spare: Scalar
     ) -> tuple[Self, Scalar]:
         n, d = land.f.size, point.z.size
-        if self.sample is None:
+        if (whole := self.whole) is not None:
             cost = jnp.zeros_like(spare)
-            return only_if(self.stale, lambda: self._with(land, point, self.whole), self), cost
+            return only_if(self.stale, lambda: self._with(land, point, whole), self), cost
+        assert self.sample is not None
         rows = jnp.where(spare * n < self.sample, (spare * n).astype(jnp.int32), self.sample)
         # Short of passes, an older Hessian is better than a small sample.
         wanted = self.stale & (rows > 0) & ((2 * rows >= self.sample) | ~jnp.any(self.seen))
@@ -129,7 +130,7 @@ class Dense(Model):
             face = _face(region, point, root)
             identity = jnp.eye(z.size, dtype=z.dtype)
             factors = lu_factor(face @ self.hessian + (identity - face) + shift * identity)
-            signs = jnp.cos(jnp.arange(1, z.size + 1, dtype=z.dtype) ** 2)
+            signs = irregular(z)
             once = shift * lu_solve(factors, face @ signs)
             way = lu_solve(factors, face @ once)
             least = jnp.where(jnp.any(way != 0), jnp.linalg.norm(once) / jnp.linalg.norm(way), 1)

@@ -12,7 +12,7 @@ from rrmd_jax.methods.newton import stopping
 from rrmd_jax.methods.newton.control import Control, adapted, first_control, rescaled
 from rrmd_jax.methods.newton.landscape import Landscape, Point
 from rrmd_jax.methods.newton.model import Doubts, Model, Step, no_step
-from rrmd_jax.methods.newton.regions import Scalar, Vector
+from rrmd_jax.methods.newton.regions import Scalar, Vector, irregular
 from rrmd_jax.methods.newton.stopping import Ending, Fading, Progress, Tolerance
 from rrmd_jax.methods.newton.trial import judge, residual
 
@@ -145,6 +145,10 @@ def _propose(
 
     step, damping = trees.select(final & ~flat, (free, least), (damped, damping))
     close = final & ~saddle & (factor < jnp.inf) & within(step, allowed.loose / factor)
+    # A multiplier's rounding can hide a slope, as on a simplex over which f barely varies.
+    blur = land.eps * irregular(point.z) * point.raw_grad
+    shaken = residual(land, model, point._replace(grad=point.grad + blur))
+    close &= flat | jnp.all(jnp.abs(shaken - before) / model.metric <= allowed.loose)
     step = trees.select(saddle, _escape(land, state, allowed.loose), step)
     arrived = close & small & (settled | flat)
     return vouched, _Proposal(step, damping, final, arrived, close, audited)

@@ -52,8 +52,8 @@ class Landscape(eqx.Module):
         return self._point(z, *sums)
 
     def point_and_curvature(self, z: Vector, ways: Float[Array, "k d"]) -> tuple[Point, Curvature]:
-        value, grad, *rest = self.f.sum_all(self._second_order(z, ways), z)
-        return self._point(z, value, grad), self._curvature(z, *rest, self.f.size)
+        value, grad, products, squares = self.f.sum_all(self._second_order(z, ways), z)
+        return self._point(z, value, grad), self._curvature(z, products, squares, self.f.size)
 
     def curvature(self, z: Vector, ways: Float[Array, "k d"]) -> Curvature:
         return self.point_and_curvature(z, ways)[1]
@@ -76,7 +76,7 @@ class Landscape(eqx.Module):
 
         zeros = jnp.zeros_like(ways), jnp.zeros_like(z)
         sums = lax.fori_loop(0, -(-count // chunk), lambda i, s: trees.add(s, part(i)), zeros)
-        return self._curvature(z, *sums, count)
+        return self._curvature(z, sums[0], sums[1], count)
 
     def products(self, points: Float[Array, "k d"], way: Vector) -> Float[Array, "k d"]:
         """The Hessian at each point times `way`. Where that is small, so is its rounding."""
@@ -139,7 +139,7 @@ def _flatten(kernel: Geometry, x0: PyTree, l1: Any) -> tuple[Vector, Region, Vec
     if l1 is None:
         return z, region, None
 
-    def rest(z: Vector) -> Scalar:
+    def rest(z: Vector) -> Any:
         leaves = jax.tree.leaves(chart.unflatten(z))
         return sum(l1 * jnp.sum((jnp.sign(x).conj() * x).real) for x in leaves) - region.penalty(z)
 

@@ -22,7 +22,7 @@ class Region(eqx.Module):
     """The closure of a kernel's domain, with the ℓ1 term if there is one."""
 
     @abc.abstractmethod
-    def step(self, z: Vector, weights: Vector, force: Vector, keep: ArrayLike) -> Vector:
+    def step(self, z: Vector, weights: Vector, force: Vector, keep: Scalar | float) -> Vector:
         """The s that minimises ½ Σ weights·s² − ⟨force, s⟩ + penalty(z + s).
 
         z + s stays in the region, and keeps the share `keep` of its distance from the boundary.
@@ -68,7 +68,7 @@ class Box(Region):
     high: Vector
     l1: Scalar | None
 
-    def step(self, z: Vector, weights: Vector, force: Vector, keep: ArrayLike) -> Vector:
+    def step(self, z: Vector, weights: Vector, force: Vector, keep: Scalar | float) -> Vector:
         if self.l1 is None:
             s = force / weights
         else:
@@ -93,7 +93,7 @@ class Plane(Region):
 
     l1: Scalar | None
 
-    def step(self, z: Vector, weights: Vector, force: Vector, keep: ArrayLike) -> Vector:
+    def step(self, z: Vector, weights: Vector, force: Vector, keep: Scalar | float) -> Vector:
         if self.l1 is None:
             return force / weights
         length = 1 / jnp.split(weights, 2)[0]
@@ -124,7 +124,7 @@ class Simplices(Region):
     def _sum(self, array: Array) -> Array:
         return jnp.sum(array, self.axis, keepdims=True)
 
-    def step(self, z: Vector, weights: Vector, force: Vector, keep: ArrayLike) -> Vector:
+    def step(self, z: Vector, weights: Vector, force: Vector, keep: Scalar | float) -> Vector:
         z, weights, force = (vector.reshape(self.shape) for vector in (z, weights, force))
         least = (keep - 1) * z
 
@@ -174,7 +174,7 @@ class Densities(Region):
         matrix = (as_complex(vector) if self.is_complex else vector).reshape(self.shape)
         return (matrix + matrix.mT.conj()) / 2
 
-    def step(self, z: Vector, weights: Vector, force: Vector, keep: ArrayLike) -> Vector:
+    def step(self, z: Vector, weights: Vector, force: Vector, keep: Scalar | float) -> Vector:
         nearest = _nearest_density(self._matrix(z + force / (weights * (1 - keep))))
         return (1 - keep) * (as_pairs(nearest) - z)
 
@@ -246,7 +246,7 @@ class Product(Region):
         ends = list(itertools.accumulate(self.sizes))[:-1]
         return list(map(method, self.parts, *(jnp.split(vector, ends) for vector in vectors)))
 
-    def step(self, z: Vector, weights: Vector, force: Vector, keep: ArrayLike) -> Vector:
+    def step(self, z: Vector, weights: Vector, force: Vector, keep: Scalar | float) -> Vector:
         return jnp.concatenate(self._each(lambda r, *some: r.step(*some, keep), z, weights, force))
 
     def move(self, z: Vector, s: Vector) -> Vector:
@@ -278,6 +278,11 @@ class Product(Region):
 def floor(dtype: Any) -> float:
     """How near an entry may come to a bound at 0. Its square must not underflow in a loss."""
     return math.pow(jnp.finfo(dtype).tiny, 0.45)
+
+
+def irregular(like: Vector) -> Vector:
+    """A fixed vector that no structure in a problem is likely to be orthogonal to."""
+    return jnp.cos(jnp.arange(1, like.size + 1, dtype=like.dtype) ** 2 % 1009)
 
 
 def as_pairs(array: Array) -> Vector:
