@@ -1,6 +1,6 @@
-"""Measure `rr.tune`: against a fine grid, against the paper's protocol, and in time.
+"""Measure `rr.tune`: against no step, a fine grid and the paper's protocol, and in time.
 
-    RRMD_DATA=FOLDER python benchmarks/tuning.py [real] [grid] [paper] [reduction] [cost]
+    RRMD_DATA=FOLDER python benchmarks/tuning.py [measured] [real] [grid] [paper] [reduction] [cost]
 
 prints the tables of docs/tuning.md, by default all of them. Only `cost` is timed. Without the
 folder of data sets that docs/problems.md describes, the rows that need it are left out.
@@ -23,6 +23,7 @@ from measuring import interleaved, machine
 import rrmd_jax as rr
 from rrmd_jax.cli import config, grid, instances
 from rrmd_jax.drivers.tuning.tune import tune_with_cost
+from rrmd_jax.methods import traits
 
 EPOCHS = 100
 FLOOR = 1e-10
@@ -139,6 +140,21 @@ def against_the_paper() -> None:
         print_row(name, min(theirs), f"{momentum:.3f}", ours, f"{min(theirs) / ours:.2g}")
 
 
+def without_a_step() -> None:
+    """50 epochs at a batch size of 64, under five keys, of which `tune` has seen the first."""
+    print_header("instance", "momentum", "tuned", "no step", "ratio", "worst key", "passes")
+    for name in (*POISSON, *PICTURES[: 3 if FOLDER else 2]):
+        case = paper_case(name)
+        for momentum in (None, 0.9):
+            bare = dataclasses.replace(case.solver, batch_size=64, momentum=momentum)
+            tuned = case.tune(50, batch_size=64, momentum=momentum)
+            errors = case.errors([tuned, bare], range(5), 50)
+            theirs, ours = np.median(errors, axis=1)
+            setup, each = traits.passes(bare, case.problem.objective.size)
+            ratios = (f"{error / theirs:.1f}" for error in (ours, errors[1].max()))
+            print_row(name, f"{momentum or 0}", theirs, ours, *ratios, f"{setup + 50 * each:.1f}")
+
+
 def reduction() -> None:
     print_header("data", "100 plain epochs", "33 reduced epochs")
     with jax.enable_x64(True):
@@ -173,6 +189,7 @@ def time_tuning(case: Case, rounds: int) -> tuple[str, str, str, int]:
 
 
 TABLES = {
+    "measured": without_a_step,
     "real": real_against_grid,
     "grid": paper_against_grid,
     "paper": against_the_paper,

@@ -105,7 +105,10 @@ def per_epoch(schedule: Callable | ArrayLike, steps_per_epoch: int) -> Callable[
 def step_at(schedule: Callable | ArrayLike | None, finished: ArrayLike) -> Float[Array, ""]:
     """The step of the epoch that follows `finished` epochs."""
     if schedule is None:
-        raise ValueError("The solver has no step_size: give one, or let rr.tune find it.")
+        raise ValueError(
+            "The solver has no step_size: give one, or let rr.tune find it. Only minimize and "
+            "sweep measure a step, and only for an rr.Solver without a transform."
+        )
     step = jnp.asarray(schedule(finished) if callable(schedule) else schedule, float)
     if step.shape:
         raise ValueError(f"step_size must give one number an epoch, got shape {step.shape}.")

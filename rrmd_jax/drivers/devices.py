@@ -78,6 +78,9 @@ class SplitSum(Objective):
     def for_stacked_runs(self) -> "SplitSum":
         return SplitSum(self.local.for_stacked_runs(), self.rows)
 
+    def with_floor(self, power: Array) -> "SplitSum":
+        return SplitSum(self.local.with_floor(power), self.rows)
+
     def _first_row(self) -> Int[Array, ""]:
         return lax.axis_index(ROWS) * self.local.size
 

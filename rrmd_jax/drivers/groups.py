@@ -40,7 +40,7 @@ class Group(eqx.Module):
     shared: Method
     tasks: Tasks
     members: Int[np.ndarray, " solver"]
-    passes: Real[ArrayLike, " solver"]  # of an epoch
+    passes: Real[ArrayLike, "2 solver"]  # before the first epoch, and of each
     # Spare lanes repeat a run, so the first of these indexes the runs and the second the lanes.
     run_of_lane: tuple[Int[np.ndarray, "task lane"], Int[np.ndarray, "task 1"]]
     lane_of_run: tuple[Int[np.ndarray, "solver key"], Int[np.ndarray, "solver 1"]]
@@ -68,11 +68,16 @@ def make_groups(
     """
     key = jax.ShapeDtypeStruct((), keys.dtype)
     families = adapter.families(f, x0, solvers, key)  # pyright: ignore[reportArgumentType]
-    return [_stack(family, solvers, keys, epochs, devices) for family in families]
+    return [_stack(family, solvers, keys, epochs, devices, f.size) for family in families]
 
 
 def _stack(
-    family: dict[int, Method], solvers: Sequence[Any], keys: Array, epochs: int | None, devices: int
+    family: dict[int, Method],
+    solvers: Sequence[Any],
+    keys: Array,
+    epochs: int | None,
+    devices: int,
+    n: int,
 ) -> Group:
     count, key_count = len(family), len(keys)
     width = stacking.lanes_per_task(count, key_count, devices)
@@ -96,7 +101,7 @@ def _stack(
         shared=shared[0],
         tasks=Tasks(method, table, _take(keys, key_of_task), np.arange(len(block)) < needed),
         members=np.array(list(family)),
-        passes=_in_line([traits.passes_per_epoch(solvers[index]) for index in family]),
+        passes=_in_line([_in_line(traits.passes(solvers[index], n)) for index in family]).T,
         run_of_lane=(solver_of_lane, key_of_task[:, None]),
         lane_of_run=(block_of_solver * key_count + np.arange(key_count), lane_of_solver),
     )

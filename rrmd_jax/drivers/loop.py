@@ -135,8 +135,9 @@ def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Soluti
         epochs, objective = runs.history.epoch, runs.history.objective
         first, last = objective[..., 0], objective[..., -1]
         blown_up = last - first > _BLOW_UP * jnp.maximum(1, jnp.abs(first))
-        cost = jnp.asarray(group.passes)[:, None, None]
-        passes = epochs * (cost.astype(jnp.int32) if cost.dtype.kind in "iu" else cost)
+        costs = jnp.asarray(group.passes)[..., None, None]
+        setup, each = costs.astype(jnp.int32) if costs.dtype.kind in "iu" else costs
+        passes = (epochs > 0) * setup + epochs * each
         status = jnp.where(blown_up, jnp.int32(Status.DIVERGED), runs.status)
         return Solution(
             runs.recorded, status, History(epochs, passes, objective, runs.history.record)
@@ -221,7 +222,7 @@ def _judge(job: Job, method: Method, step: Array, epoch: Array, run: Run, state:
     running, finite = run.status == Status.FINISHED, method.is_finite(state)
     status = jnp.where(finite, Status.FINISHED, Status.DIVERGED)
     if job.tol is not None:
-        met = method.is_stationary(job.f, job.x0, state, step, job.tol)
+        met = method.is_stationary(job.f, state, step, job.tol)
         status = jnp.where(finite & met, Status.CONVERGED, status)
     return dataclasses.replace(
         run,

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Key, PyTree
 from rrmd_jax._util import checks, functions, tracing
 from rrmd_jax.drivers import devices, host, loop
 from rrmd_jax.drivers.checkpoint.archive import Checkpoint
-from rrmd_jax.drivers.groups import make_groups
+from rrmd_jax.drivers.groups import Group, make_groups
 from rrmd_jax.drivers.solution import Solution, Status
 from rrmd_jax.methods import traits
 from rrmd_jax.methods.base import AbstractSolver
@@ -40,19 +40,20 @@ def minimize(
     """Minimise a finite sum.
 
     Without `progress` and `checkpoint` it works under `jit`, `vmap` and `grad`, where it skips the
-    checks that need values.
+    checks that need values. A gradient through it is that of the unrolled run.
 
     Args:
         f: The objective.
         x0: The start: any pytree strictly inside the kernel's domain.
-        solver: The method and its step: a `Solver`, an `OptaxSolver` or an `AbstractSolver`.
+        solver: The method and its step: a `Solver`, an `OptaxSolver` or an `AbstractSolver`. A
+            `Solver` without a step measures one as it goes, and lets it fall over the epochs.
         epochs: The most passes over the rows.
         key: The random key, which decides the order of the rows.
         record_every: The epochs between entries of the history. Each entry costs a pass.
         record: A traceable function of x, whose values are kept in `history.record`.
-        tol: Stop after an epoch that leaves `theory.stationarity` at or below this, unless
-            an overshoot has left x stranded at the boundary, where that measure is small too. The
-            test costs a gradient pass, and an epoch whose step is 0 skips it.
+        tol: Stop after an epoch that leaves `theory.stationarity` at or below this, unless that
+            is only because x lies near the boundary while the gradient points inward. The test
+            costs a gradient pass, and an epoch whose step is 0 skips it.
         progress: Whether to show a progress bar, or its label.
         checkpoint: A file to save to every few seconds and on Ctrl-C. If it exists, the run goes
             on from it, and ends with the same bits as an unbroken one.
@@ -179,8 +180,29 @@ def _run(
     runs = [dataclasses.replace(some, state=None, finite=None) for some in runs]
     if mesh is not None and not transformed:
         runs = devices.to_host(runs)
-    groups = [dataclasses.replace(group, shared=None, tasks=None) for group in groups]
-    return loop.finish(groups, runs, single)
+    bare = [dataclasses.replace(group, shared=None, tasks=None) for group in groups]
+    solution = loop.finish(bare, runs, single)
+    _warn_of_idle_epochs(groups, solution.history.epochs, single)
+    return solution
+
+
+def _warn_of_idle_epochs(groups: Sequence[Group], reached: Array, single: bool) -> None:
+    for group in groups:
+        if checks.is_traced(group.tasks.steps) or np.all(group.tasks.steps[..., -1:]):
+            continue
+        for index, steps in zip(group.members, group.collect(group.tasks.steps)[:, 0], strict=True):
+            useful, last = len(np.trim_zeros(steps, "b")), len(steps)
+            if not checks.is_traced(reached):
+                last = np.max(np.asarray(reached)[() if single else index])
+            if last > useful:
+                name = "step_size" if single else f"The step_size of solvers[{index}]"
+                warnings.warn(
+                    f"{name} has run out: it is 0 after {useful} of the {len(steps)} epochs. "
+                    "Make the schedule as long as the run, or ask for fewer epochs.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+                return
 
 
 def _check_objective(runs: loop.Run) -> None:

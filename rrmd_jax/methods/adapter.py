@@ -13,9 +13,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Key, PyTree
 
 from rrmd_jax._util import checks, tracing, trees
-from rrmd_jax.backend import fusing
-from rrmd_jax.kernels import stationarity
-from rrmd_jax.methods import traits
+from rrmd_jax.backend import fusing, stacking
+from rrmd_jax.kernels import boundary, stationarity
+from rrmd_jax.methods import traits, underflow
+from rrmd_jax.methods.measured_step import MeasuredStep
 from rrmd_jax.objectives.objective import Objective
 
 
@@ -30,12 +31,14 @@ class Method(eqx.Module):
         frozen: The solver.
         weak: For each leaf, whether it was a Python number, which never widens an array.
         takes_steps: Whether `step_size` is set afresh for each epoch, to the step that is passed.
+        measures: Whether the run measures its steps, and is passed the epochs that remain instead.
         code: A digest of what a user's code traces to, so that no stale program is used for it.
     """
 
     frozen: trees.Frozen
     weak: tuple[bool, ...] = eqx.field(static=True)
     takes_steps: bool = eqx.field(static=True)
+    measures: bool = eqx.field(static=True, default=False)
     code: str = eqx.field(static=True, default="")
 
     def solver(self, step: ArrayLike = 0.0) -> Any:
@@ -44,8 +47,12 @@ class Method(eqx.Module):
         solver = traits.thaw(trees.replace(self.frozen, leaves=leaves))
         return trees.replace(solver, step_size=_weakly(step)) if self.takes_steps else solver
 
+    def stepping(self, step: ArrayLike) -> Any:
+        """What runs the epochs."""
+        return MeasuredStep(self.solver(), step) if self.measures else self.solver(step)
+
     def init(self, f: Objective, x0: PyTree, key: Key[Array, ""], step: ArrayLike) -> Any:
-        solver = self.solver(step)
+        solver = self.stepping(step)
         state = _as_arrays(solver, "init", solver.init(f, x0, key))
         what = f"{type(solver).__name__}.init must give params the shapes of x0"
         _require_same(what, "params", state.params, x0, dtypes=False)
@@ -65,10 +72,19 @@ class Method(eqx.Module):
 
     @jax.jit
     def epoch(self, f: Objective, state: Any, step: ArrayLike) -> Any:
-        return _next(self.solver(step), f, state, dtypes=True)
+        solver = self.stepping(step)
+
+        def attempt(f: Objective) -> Any:
+            return _next(solver, f, state, dtypes=True)
+
+        if self.measures:  # It guards its epochs itself, before it judges them.
+            return attempt(f)
+        kernel, alive = traits.kernel(solver), self.is_finite(state)
+        return underflow.guarded(attempt, f, kernel, self.is_finite, alive)
 
     def objective(self, f: Objective, x: PyTree) -> Float[Array, ""]:
-        value, l1 = f.value(x), traits.l1(self.solver())
+        kernel, l1 = traits.kernel(self.solver()), traits.l1(self.solver())
+        value = underflow.guarded(lambda f: f.value(x), f, kernel)
         if l1 is None:
             return value
         norm = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(x))
@@ -78,16 +94,25 @@ class Method(eqx.Module):
         # The rest of a state may be infinite for a reason, as a best value so far is at first.
         return trees.all_finite((state.params, traits.stored_dual(state)))
 
-    def is_stationary(self, f: Objective, x0: PyTree, state: Any, step: Array, tol: Any) -> Array:
-        solver, dual = self.solver(), traits.stored_dual(state)
-        kernel = traits.kernel(solver)
-        dual = kernel.mirror(state.params) if dual is None else dual
-        dual, params, x0 = lax.stop_gradient((dual, state.params, x0))
-        whole_step = step * traits.steps_per_epoch(solver, f.size)
-        met = stationarity.is_met(
-            kernel, x0, dual, f.grad(params), whole_step, traits.l1(solver), tol
-        )
-        return (step > 0) & met
+    def is_stationary(self, f: Objective, state: Any, step: Array, tol: Any) -> Bool[Array, ""]:
+        """Whether 𝒢 ≤ tol, and not merely because x is stranded near the boundary."""
+        method, f, state, step, tol = trees.held((self, f, state, step, tol))
+        solver, dual, x = method.solver(), traits.stored_dual(state), state.params
+        kernel, l1 = traits.kernel(solver), traits.l1(solver)
+        dual = kernel.mirror(x) if dual is None else dual
+        length = traits.step_taken(state, step) * traits.steps_per_epoch(solver, f.size)
+
+        def grad_at(x: PyTree) -> PyTree:
+            return underflow.guarded(lambda f: f.grad(x), f, kernel, worthwhile=trees.all_finite(x))
+
+        def is_stranded() -> Bool[Array, ""]:
+            return boundary.is_stranded(kernel, x, dual, grad, grad_at, length, l1, tol)
+
+        grad = grad_at(x)
+        met = (step > 0) & (stationarity.measure(kernel, dual, grad, length, l1) <= tol)
+        if kernel.uniform:
+            return met
+        return met & ~lax.cond(stacking.any_run(met), is_stranded, lambda: jnp.array(False))
 
 
 def families(
@@ -112,11 +137,12 @@ def reads_step_size(f: Objective, x0: PyTree, solver: Any, key: Key[Array, ""]) 
 
 
 def _adapt(f: Objective, x0: PyTree, alike: dict[int, Any], key: Array) -> list[dict[int, Method]]:
+    measures = traits.measures_step(next(iter(alike.values())))
     alike = dict(zip(alike, traits.aligned(list(alike.values())), strict=True))
     first = next(iter(alike.values()))
     plain, scheduled = traits.is_plain(first), callable(getattr(first, "step_size", None))
     if plain and trees.is_ours(first):
-        return [_methods(alike, True, trees.is_number)]
+        return [_methods(alike, True, measures, trees.is_number)]
 
     # A solver is run as it was built if that can be traced. It may instead need its schedule
     # evaluated for it, or its floats as Python numbers, which then have to agree to be stacked.
@@ -124,7 +150,7 @@ def _adapt(f: Objective, x0: PyTree, alike: dict[int, Any], key: Array) -> list[
     ways = (True,) if plain else (False, True) if scheduled else (False,)
     for traced, takes_steps in itertools.product((trees.is_number, eqx.is_array), ways):
         parts: dict[Hashable, dict[int, Method]] = {}
-        for index, method in _methods(alike, takes_steps, traced).items():
+        for index, method in _methods(alike, takes_steps, measures, traced).items():
             parts.setdefault(method.frozen.rest, {})[index] = method
         try:
             return [_with_code(f, x0, part, key) for part in parts.values()]
@@ -137,12 +163,16 @@ def _adapt(f: Objective, x0: PyTree, alike: dict[int, Any], key: Array) -> list[
     raise errors[0]
 
 
-def _methods(alike: dict[int, Any], takes_steps: bool, traced: Callable) -> dict[int, Method]:
+def _methods(
+    alike: dict[int, Any], takes_steps: bool, measures: bool, traced: Callable
+) -> dict[int, Method]:
     bare = (trees.replace(one, step_size=None) if takes_steps else one for one in alike.values())
     frozen = [traits.freeze(solver, traced) for solver in bare]
     columns = zip(*(one.leaves for one in frozen), strict=True)
     weak = tuple(all(map(_is_weak, column)) for column in columns)
-    return {i: Method(one, weak, takes_steps) for i, one in zip(alike, frozen, strict=True)}
+    return {
+        i: Method(one, weak, takes_steps, measures) for i, one in zip(alike, frozen, strict=True)
+    }
 
 
 def _with_code(
@@ -153,7 +183,7 @@ def _with_code(
 
 
 def _first_epoch(method: Method, f: Objective, x0: PyTree, key: Array, step: ArrayLike) -> Any:
-    return _next(method.solver(step), f, method.init(f, x0, key, step), dtypes=True)
+    return _next(method.stepping(step), f, method.init(f, x0, key, step), dtypes=True)
 
 
 def _digest(function: Callable, *arguments: PyTree) -> str:

@@ -18,7 +18,7 @@ from rrmd_jax.backend import fusing
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.base import AbstractSolver
-from rrmd_jax.methods.batching import epoch_batches
+from rrmd_jax.methods.batching import epoch_batches, is_fixed
 from rrmd_jax.methods.estimators import SVRG, AbstractEstimator, Minibatch
 from rrmd_jax.methods.updates import AbstractUpdate, Descent, HeavyBall, Nesterov
 from rrmd_jax.objectives.batch import Batch
@@ -62,7 +62,7 @@ class Solver(AbstractSolver):
     Args:
         kernel: The geometry h, from `rr.kernels`.
         step_size: α_k: a number, or a function of the number of finished epochs. Leave it out
-            for `tune` to fill in.
+            for `minimize` to measure, or for `tune` to fill in.
         order: The order of the rows; see `epoch_indices` and `rr.orders`.
         batch_size: B. More than the number of rows means all rows.
         momentum: β in [0, 1), or None. It stands for `update=rr.updates.HeavyBall(β)`.
@@ -190,6 +190,12 @@ def update_of(solver: Solver) -> AbstractUpdate:
     if solver.momentum is not None:
         return (Nesterov if solver.nesterov else HeavyBall)(solver.momentum)
     return Descent() if solver.update is None else solver.update
+
+
+def has_noise(solver: Solver, n: int) -> bool:
+    """Whether the gradients may stay noisy at a minimiser."""
+    whole = solver.batch_size >= n and is_fixed(solver.order, solver.batch_size, n)
+    return not whole and not estimator_of(solver).reduces_variance
 
 
 def _first_state(solver: Solver, f: Objective, x0: PyTree, key: Key[Array, ""]) -> State:

@@ -14,9 +14,11 @@ from rrmd_jax import schedules
 from rrmd_jax._util import checks, trees
 from rrmd_jax.kernels import Euclidean, Kernel
 from rrmd_jax.kernels.geometry import Geometry, as_geometry
+from rrmd_jax.methods import measured_step
 from rrmd_jax.methods.batching import is_fixed
+from rrmd_jax.methods.measured_step import MeasuredState
 from rrmd_jax.methods.optax_solver import OptaxSolver
-from rrmd_jax.methods.solver import Solver, State, check_start, estimator_of
+from rrmd_jax.methods.solver import Solver, State, check_start, has_noise
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.orders.epochs import check_order
 
@@ -56,6 +58,15 @@ def is_plain(solver: Any) -> bool:
     )
 
 
+def can_measure_step(solver: Any) -> bool:
+    """Whether the curvature tells the solver's step, as it does not for a rescaled gradient."""
+    return is_plain(solver) and solver.transform is None
+
+
+def measures_step(solver: Any) -> bool:
+    return can_measure_step(solver) and solver.step_size is None
+
+
 class _Object(eqx.Module):
     """A solver that is no pytree, as one."""
 
@@ -90,7 +101,7 @@ def signature(solver: Any) -> Hashable:
         for x in order
         if eqx.is_array(x)
     )
-    return frozen.rest, *map(np.shape, jax.tree.leaves(frozen)), *rows
+    return measures_step(solver), frozen.rest, *map(np.shape, jax.tree.leaves(frozen)), *rows
 
 
 def aligned(solvers: list[Any]) -> list[Any]:
@@ -107,7 +118,12 @@ def aligned(solvers: list[Any]) -> list[Any]:
 
 
 def steps(solver: Any, epochs: int, *, required: bool) -> Float[ArrayLike, " epochs"]:
-    """Each epoch's step. Unless it is `required`, it is 1 for a solver that has no such thing."""
+    """Each epoch's step. Unless it is `required`, it is 1 for a solver that has no such thing.
+
+    A solver that measures its step is told instead how many epochs remain.
+    """
+    if measures_step(solver):
+        return np.arange(epochs, 0, -1, dtype=jnp.result_type(float))
     step_size = getattr(solver, "step_size", None)
     with contextlib.suppress(*(() if required else (TypeError, ValueError))):
         return schedules.table(step_size, epochs)
@@ -118,6 +134,17 @@ def passes_per_epoch(solver: Any) -> Any:
     passes = getattr(solver, "passes_per_epoch", 1)
     checks.number("passes_per_epoch", passes, zero=True)
     return passes
+
+
+def passes(solver: Any, n: int) -> tuple[Any, Any]:
+    """The passes before the first epoch, and those of each."""
+    first, each = measured_step.extra_passes(solver, n) if measures_step(solver) else (0, 0)
+    return first, passes_per_epoch(solver) + each
+
+
+def step_taken(state: Any, step: Array) -> Array:
+    """The step of the epoch that led to `state`, given its entry in `steps`."""
+    return state.step if isinstance(state, MeasuredState) else step
 
 
 def steps_per_epoch(solver: Any, n: int) -> float:
@@ -137,6 +164,7 @@ def l1(solver: Any) -> Any:
 
 def stored_dual(state: Any) -> PyTree:
     """The dual point of `state.params` if it is kept, for it remembers what has underflowed."""
+    state = state.inner if isinstance(state, MeasuredState) else state
     return state.dual if isinstance(state, State) and state.iterate is None else None
 
 
@@ -147,8 +175,7 @@ def is_random(solver: Any, n: int) -> bool:
 
 def is_noisy(solver: Any, n: int) -> bool:
     """Whether the gradients may stay noisy at a minimiser."""
-    whole = not is_random(solver, n) and solver.batch_size >= n
-    return not whole and not (isinstance(solver, Solver) and estimator_of(solver).reduces_variance)
+    return not isinstance(solver, Solver) or has_noise(solver, n)
 
 
 def settings(solver: Any) -> dict[str, Any]:
@@ -159,6 +186,7 @@ def settings(solver: Any) -> dict[str, Any]:
     return {
         "class": None if is_plain(solver) else type(solver).__name__,
         "kernel": type(solver.kernel).__name__,
+        "step_size": "measured" if measures_step(solver) else None,
         "order": str(order) if isinstance(order, str) else callable(order) or order,
         "batch_size": solver.batch_size,
         "momentum": solver.momentum,

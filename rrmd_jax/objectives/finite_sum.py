@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from rrmd_jax._util import checks, functions, trees
@@ -40,6 +41,7 @@ class FiniteSum(Objective):
     data: PyTree
     # Whether many runs share each batch, under a `vmap`.
     _stacked: bool = eqx.field(default=False, static=True, init=False, repr=False)
+    _floor: Float[Array, ""] | None = eqx.field(default=None, init=False, repr=False)
 
     def __init__(self, loss: Callable[[Any, Any], Any], data: PyTree) -> None:
         count_rows(data)
@@ -100,6 +102,9 @@ class FiniteSum(Objective):
     def for_stacked_runs(self) -> Self:
         return trees.replace(self, _stacked=True)
 
+    def with_floor(self, power: Float[Array, ""]) -> Self:
+        return trees.replace(self, _floor=power)
+
     def _sum(self, quantity: Quantity, x: PyTree, rows: PyTree, mask: Array | None) -> PyTree:
         def total(x: PyTree) -> Float[Array, ""]:
             losses = jax.vmap(lambda row: self._loss(x, row))(rows)
@@ -111,6 +116,8 @@ class FiniteSum(Objective):
         return quantity(total, x)
 
     def _loss(self, x: PyTree, row: PyTree) -> Float[Array, ""]:
+        if (power := self._floor) is not None:
+            x = jax.tree.map(lambda leaf: _lift(leaf, power), x)
         with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # pyright: ignore[reportAttributeAccessIssue]
             return _real_scalar(self.loss(x, row))
 
@@ -153,6 +160,14 @@ def _as_array(path: tuple, leaf: Any) -> Array:
                 "or enable jax_enable_x64."
             )
     return jnp.asarray(leaf)
+
+
+def _lift(leaf: Array, power: Array) -> Array:
+    """`leaf`, with its least entries moved away from 0. The derivative stays 1."""
+    if jnp.iscomplexobj(leaf):
+        return leaf
+    floor, fixed = jnp.finfo(leaf.dtype).tiny ** power.astype(leaf.dtype), lax.stop_gradient(leaf)
+    return jnp.where(jnp.abs(leaf) < floor, jnp.copysign(floor, fixed) + (leaf - fixed), leaf)
 
 
 def _real_scalar(loss: Any) -> Float[Array, ""]:

@@ -78,10 +78,12 @@ class Objective(eqx.Module):
 
     # For the library's own use.
 
-    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+    def value_and_grad(self, x: PyTree, rows: Rows = None) -> tuple[Array, PyTree]:
+        some = () if rows is None else (rows,)
         if self.overridden():
-            return self.value(x), self.grad(x)
-        value, grad = self._mean(lambda total, x: jax.value_and_grad(total)(x), x, None)
+            return self.value(x, *some), self.grad(x, *some)
+        batch = None if rows is None else as_batch(rows, self.size)
+        value, grad = self._mean(lambda total, x: jax.value_and_grad(total)(x), x, batch)
         return value, jax.tree.map(jnp.conj, grad)
 
     def grad_change(self, x: PyTree, anchor: PyTree, batch: Batch) -> PyTree:
@@ -89,6 +91,10 @@ class Objective(eqx.Module):
         if "grad" in self.overridden():
             return trees.subtract(self.grad(x, batch), self.grad(anchor, batch))
         return self._mean(lambda t, x: trees.subtract(_uphill(t, x), _uphill(t, anchor)), x, batch)
+
+    def with_floor(self, power: Float[Array, ""]) -> Self:
+        """The objective whose loss sees no entry of x nearer 0 than tiny^power, if it has one."""
+        return self
 
     def overridden(self) -> list[str]:
         names = ("value", "grad", "row_grads")

@@ -50,7 +50,7 @@ def with_value(array, index, value):
         ({"loss": lambda x, row: x * row[1]}, r"loss must return a scalar.*\(3,\)"),
         ({"step_size": 0.0}, "step_size must be greater than 0"),
         ({"step_size": np.nan}, "step_size"),
-        ({"step_size": None}, "no step_size.*tune"),
+        ({"step_size": None, "transform": optax.scale_by_adam()}, "no step_size.*tune"),
         ({"step_size": lambda k: 0.1 - 0.08 * k}, "step_size.*after 2 epochs"),
         ({"batch_size": 0}, "batch_size must be at least 1"),
         ({"momentum": 1.0}, "momentum.*below 1"),

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Key, PyTree
 from rrmd_jax._util import trees
 from rrmd_jax.drivers.stepping import Stepper
 from rrmd_jax.kernels.geometry import Geometry
-from rrmd_jax.methods import traits
+from rrmd_jax.methods import curvature, traits, underflow
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.schedules import Schedule
 
@@ -95,6 +95,14 @@ class Track:
             heat = list(schedules[first : first + self.width])
             ends += self._heat(heat + heat[-1:] * (self.width - len(heat)), epochs, key)
         return ends[: len(schedules)]
+
+    def measured_step(self, key: Key[Array, ""]) -> float | None:
+        """The step that `minimize` would start with, if it can measure one for this solver."""
+        if not traits.can_measure_step(self.solver):
+            return None
+        bare = trees.replace(self.solver, step_size=None)
+        self.passes += traits.passes(bare, self.f.size)[0]
+        return float(curvature.first_step(traits.freeze(bare), self.f, self.x0, key)[0])
 
     def mark(self, x: Inexact[np.ndarray, " d"]) -> Mark:
         """The mark at x, from the objective's scatter over points a few last places away."""
@@ -178,7 +186,9 @@ def _wide(x: np.ndarray) -> np.ndarray:
 @jax.jit
 def _measure(f: FiniteSum, kernel: Geometry, points: PyTree) -> tuple[Array, PyTree]:
     def one(x: PyTree) -> tuple[Array, PyTree]:
-        value, grad = f.value_and_grad(x)
+        value, grad = underflow.guarded(
+            lambda f: f.value_and_grad(x), f, kernel, worthwhile=trees.all_finite(x)
+        )
         # On a simplex, this drops the constant part of the gradient, which would otherwise turn
         # the rounding of Σx into a difference between objectives.
         downhill = kernel.advance(jax.tree.map(jnp.zeros_like, x), trees.scale(-1, grad))

@@ -1,7 +1,7 @@
 """Which schedules `tune` races, and in what order.
 
-Short races find the scale. They favour steps that are too small, so they only set the range of
-the first race of full length. Later races vary the shape and the peak around the leaders.
+A short race starts from the measured step. It favours steps that are too small, so it only sets the
+range of the first race of full length. Later races vary the shape and the peak around the leaders.
 """
 
 import math
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Key
 
 from rrmd_jax.drivers.tuning.race import End, Track, Tuned, slopes
 from rrmd_jax.methods import traits
+from rrmd_jax.methods.curvature import REACH
 
 
 class Shape(NamedTuple):
@@ -100,8 +101,6 @@ _WITHOUT_NOISE = RacePlan(
 _ROUNDS = ((12, 8, 2.5), (8, 4, 0.6), (4, 4, 0.3), (2, 8, 0.25), (1, 16, 0.12))
 _LADDER = 16
 _OTHER_KEYS_WEIGHT = 1e-3
-# The octaves within which single precision holds a step, with room to warm up and cool down.
-_REACH = 116.0
 
 
 class Standings:
@@ -115,7 +114,7 @@ class Standings:
         self.excess: Float[np.ndarray, " entries"] = np.empty(0)
 
     def race(self, entries: Iterable[Entry]) -> None:
-        entries = [Entry(shape, min(max(octave, -_REACH), _REACH)) for shape, octave in entries]
+        entries = [Entry(shape, min(max(octave, -REACH), REACH)) for shape, octave in entries]
         schedules = [entry.schedule(self.epochs) for entry in entries]
         self.entries += entries
         self.ends += self.track.race(schedules, self.epochs, self.key)
@@ -175,12 +174,15 @@ class Standings:
 
 def search(track: Track, epochs: int, key: Key[Array, ""], spare: int) -> Tuned | None:
     """The best schedule of two races and up to `spare` more, or None if none descends."""
-    scale = _scale(track, epochs, key)
-    if scale is None:
-        return None
     size, solver = max(track.width, _LADDER // 2), track.solver
     # The short race costs a tenth of a long one.
-    low, high = _window(track, min(epochs, max(3, epochs * size // (10 * _LADDER))), key, scale)
+    short, step = min(epochs, max(3, epochs * size // (10 * _LADDER))), track.measured_step(key)
+    window = None if step is None else _window(track, short, key, math.log2(step) - 4)
+    if window is None:
+        if (scale := _scale(track, epochs, key)) is None:
+            return None
+        window = _window(track, short, key, scale) or (scale - 8, scale + 2)
+    low, high = window
     plan = _WITH_NOISE if traits.is_noisy(solver, track.f.size) else _WITHOUT_NOISE
     standings = Standings(track, epochs, key)
     if not _bracket(standings, plan.opening, plan.fallback, np.linspace(low, high, size)):
@@ -207,9 +209,9 @@ def search(track: Track, epochs: int, key: Key[Array, ""], spare: int) -> Tuned 
 
 
 def _scale(track: Track, epochs: int, key: Key[Array, ""]) -> float | None:
-    """The octave at which a step's gain would stop growing with its length."""
+    """The octave at which a step's gain would stop growing, where no curvature tells it."""
     # One epoch and the usual range nearly always do. The rest is for the benefit of the doubt.
-    for length, reach, ladders in ((1, 50, 1), (1, _REACH, 4), (epochs, 50, 2)):
+    for length, reach, ladders in ((1, 50, 1), (1, REACH, 4), (epochs, 50, 2)):
         count = ladders * _LADDER
         standings, octaves = Standings(track, length, key), np.linspace(-reach, reach, count)
         standings.race(Entry(_LINEAR, octave) for octave in octaves)
@@ -222,11 +224,13 @@ def _scale(track: Track, epochs: int, key: Key[Array, ""]) -> float | None:
     return None
 
 
-def _window(track: Track, epochs: int, key: Key[Array, ""], scale: float) -> tuple[float, float]:
-    """The octaves between which a long run's best peak lies, judged by a short one."""
+def _window(
+    track: Track, epochs: int, key: Key[Array, ""], scale: float
+) -> tuple[float, float] | None:
+    """The octaves between which a long run's best peak lies, if a short one descends."""
     standings = Standings(track, epochs, key)
     if not _bracket(standings, _LINEAR, _LINEAR, scale + np.linspace(-5, 15, _LADDER)):
-        return scale - 8, scale + 2
+        return None
     best = standings.leader.octave
     pairs = zip(standings.entries, standings.gains, strict=True)
     failed = [entry.octave for entry, gain in pairs if entry.octave > best and gain <= 0]

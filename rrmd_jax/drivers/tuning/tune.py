@@ -32,9 +32,9 @@ def tune(
 ) -> AnySolver:
     """Find the step schedule that leaves the lowest objective after a number of epochs.
 
-    Short runs find the scale, wherever it lies. Then schedules of several shapes race side by
-    side over all the epochs, reading each batch once. A large problem gets two such races, and a
-    small one more. `tune` decides on the host, so it does not work under `jit`, `vmap` or `grad`.
+    The search starts at the step that `minimize` would measure. Schedules of several shapes race
+    side by side over all the epochs, reading each batch once. A large problem gets two such races,
+    and a small one more. It decides on the host, and does not work under `jit`, `vmap` or `grad`.
 
     Args:
         f: The objective.

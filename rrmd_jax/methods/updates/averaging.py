@@ -1,6 +1,6 @@
 """A running average of the iterates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -52,6 +52,10 @@ class Averaged(AbstractUpdate):
 
     def output(self, x: PyTree, state: Average) -> PyTree:
         return self._blend(x, state)[0]
+
+    @property
+    def gains(self) -> tuple[Any, Any]:
+        return self.update.gains
 
     def threshold(self, fresh: Array, carried: Array) -> tuple[Array, Array]:
         return self.update.threshold(fresh, carried)

@@ -24,6 +24,11 @@ class AbstractUpdate(eqx.Module):
         """The point to report when the steps have reached x. The default is x."""
         return x
 
+    @property
+    def gains(self) -> tuple[Any, Any]:
+        """The move over αg in the long run, for a steady g and for one that alternates in sign."""
+        return 1.0, 1.0
+
     def threshold(self, fresh: Array, carried: Array) -> tuple[Array, Array]:
         """The threshold of this step's ℓ1 proximal map, and the number to carry to the next.
 

@@ -1,5 +1,7 @@
 """Heavy-ball and Nesterov momentum, in the dual space."""
 
+from typing import Any
+
 import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -25,6 +27,10 @@ class HeavyBall(AbstractUpdate):
     def move(self, x: PyTree, grad: PyTree, step_size: Array, state: PyTree) -> tuple:
         return self._gather(trees.scale(-step_size, grad), state)
 
+    @property
+    def gains(self) -> tuple[Any, Any]:
+        return 1 / (1 - self.momentum), 1 / (1 + self.momentum)
+
     def threshold(self, fresh: Array, carried: Array) -> tuple[Array, Array]:
         return self._gather(fresh, carried)
 
@@ -39,6 +45,11 @@ class Nesterov(HeavyBall):
     Args:
         momentum: β in [0, 1).
     """
+
+    @property
+    def gains(self) -> tuple[Any, Any]:
+        steady, alternating = super().gains
+        return steady, 1 + self.momentum * alternating
 
     def _gather(self, fresh: PyTree, velocity: PyTree) -> tuple[PyTree, PyTree]:
         _, velocity = super()._gather(fresh, velocity)
