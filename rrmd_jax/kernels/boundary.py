@@ -1,7 +1,7 @@
 """Whether the stationarity measure 𝒢 is small only because x lies near the boundary.
 
 There the kernel's metric shrinks every gradient. So x counts as *stranded* if there is a witness: a
-point where x's own gradient would give a 𝒢 well above the tolerance, and towards which f still
+point where x's own gradient would give a 𝒢 several times as large, and towards which f still
 falls on arriving. Near a minimiser there is none, on the boundary or off it, for f rises before the
 metric has changed much. The search needs only the kernel's maps, and so serves every kernel.
 """
@@ -17,10 +17,10 @@ from rrmd_jax._util import trees
 from rrmd_jax.kernels import vectors
 from rrmd_jax.kernels.geometry import Geometry
 
-# A gradient that fades linearly on the way to the witness has 4/27 of its frozen 𝒢, at the most.
-_MARGIN = 8
+# At a witness, 𝒢 has grown by this factor, and to more than this share of the tolerance.
+_MARGIN, _NEGLIGIBLE = 8, 1e-2
 _SHORT = 2.0**-20
-_TARGETS, _BISECTIONS = 48, 10
+_TARGETS, _BISECTIONS = 48, 12
 
 
 def is_stranded(
@@ -37,7 +37,12 @@ def is_stranded(
     down, centre = kernel.direction(dual, grad, step, l1), _centre(kernel, x, dual)
     if l1 is not None:  # An entry that the ℓ1 term holds at 0 stays there.
         centre = jax.tree.map(lambda v, p, c: jnp.where(v == 0, p, c), down, dual, centre)
-    inward, real = kernel.inverse(centre), jnp.result_type(*jax.tree.leaves(x)).type(0).real.dtype
+    inward, real = kernel.inverse(centre), jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype
+
+    def frozen_gap(p: PyTree) -> Float[Array, ""]:
+        return vectors.total(jax.tree.map(jnp.nansum, kernel.gap(p, down, step * _SHORT)))
+
+    level = jnp.maximum(_MARGIN * frozen_gap(dual), _NEGLIGIBLE * tol)
 
     def towards(way: PyTree, octave: Array) -> PyTree:
         point = trees.add(x, trees.scale(2**octave, way))
@@ -47,8 +52,7 @@ def is_stranded(
         """The least share of `way`, as an octave, at which 𝒢 revives, or 0 if it never does."""
 
         def bisect(octave: Array, width: Array) -> tuple[Array, None]:
-            gaps = kernel.gap(kernel.mirror(towards(way, octave - width)), down, step * _SHORT)
-            revived = vectors.total(jax.tree.map(jnp.nansum, gaps)) > _MARGIN * tol
+            revived = frozen_gap(kernel.mirror(towards(way, octave - width))) > level
             return jnp.where(revived, octave - width, octave), None
 
         widths = -jnp.finfo(real).minexp / 2 ** jnp.arange(1, _BISECTIONS + 1, dtype=real)
@@ -58,23 +62,15 @@ def is_stranded(
         # A step from the centre ends far inside where the gradient points inward, and by the
         # boundary where it points outward. Its length grows, or closes in on the longest there is.
         length, factor, best = search
-        way = trees.subtract(
-            kernel.inverse(kernel.advance(centre, trees.scale(length * factor, unit))), x
-        )
+        target = kernel.inverse(kernel.advance(centre, trees.scale(length * factor, unit)))
+        way = trees.subtract(target, x)
         valid, octave = _is_inside(kernel, towards(way, -jnp.ones((), real))), candidate(way)
-        norm = vectors.block_norms(way)
-        way, octave, found = (
-            trees.scale(1 / norm, way),
-            octave + jnp.log2(norm),
-            valid & (octave < 0),
-        )
+        found, norm = valid & (octave < 0), vectors.block_norms(way)
+        way, octave = trees.scale(1 / norm, way), octave + jnp.log2(norm)
         # The curvature that f would need to stop falling before the candidate.
         needed = jnp.where(found, jnp.log2(vectors.inner(down, way)) - octave, -jnp.inf)
         best = trees.select(needed > best[0], (needed, way, octave), best)
-        length, factor = (
-            jnp.where(valid, length * factor, length),
-            jnp.where(valid, factor, factor**0.5),
-        )
+        length, factor = trees.select(valid, (length * factor, factor), (length, factor**0.5))
         return (length, factor, best), None
 
     unit = trees.scale(1 / vectors.block_norms(down), down)

@@ -78,7 +78,7 @@ def test_the_passes_count_every_row_that_is_read():
 def test_every_kernel_finds_the_mean_of_its_points(case, dtype):
     rng = np.random.default_rng(1)
     x0, *points = (case.sample(rng) for _ in range(321))
-    kind = np.result_type(dtype, 1j) if np.iscomplexobj(x0) else dtype
+    kind = np.result_type(dtype, 1j).type if np.iscomplexobj(x0) else dtype
     f = rr.FiniteSum(lambda x, y: 1e5 * jnp.sum(((x - y) * (x - y).conj()).real), kind(points))
     sol = run(f, kind(x0), rr.Solver(case.kernel, batch_size=16), epochs=50)
     # One batch's mean is typically a quarter of a standard deviation off.
