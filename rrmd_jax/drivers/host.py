@@ -1,17 +1,18 @@
 """The host's loop over compiled stretches of epochs: progress, saves and Ctrl-C."""
 
-import functools
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from rrmd_jax._util import trees
 from rrmd_jax.drivers import devices, loop
 from rrmd_jax.drivers.checkpoint.archive import Checkpoint
 from rrmd_jax.drivers.groups import Tasks
+from rrmd_jax.drivers.solution import Status
 from rrmd_jax.methods.adapter import Method
 
 # Long enough to hide the dispatch, short enough for Ctrl-C to answer.
@@ -30,10 +31,7 @@ def run_in_stretches(
 ) -> list[loop.Run]:
     """The runs after all their epochs, going on from the checkpoint if it has been saved."""
     reached = (0, runs) if checkpoint is None else checkpoint.resume(runs)
-    advances = [
-        functools.partial(loop.advance, job, *tasks, verdict=loop.vet(job, *tasks))
-        for tasks in groups
-    ]
+    advances = [_advancer(job, *group) for group in groups]
     bar = _progress_bar(progress, reached[0], job.epochs)
     stretch, save_at = 1, time.monotonic() + _SAVE_SECONDS
     try:
@@ -65,6 +63,26 @@ def run_in_stretches(
         if bar is not None:
             bar.close()
     return reached[1]
+
+
+def _advancer(job: loop.Job, shared: Method, tasks: Tasks) -> Callable:
+    """`loop.advance`, which goes without the method's guards until a run diverges."""
+    quick = shared.unguarded()
+    group = quick, trees.replace(tasks, method=trees.replace(tasks.method, guards=quick.guards))
+    verdict = loop.vet(job, *group)
+
+    def diverged(runs: loop.Run) -> int:
+        return np.count_nonzero(devices.to_host(runs.status) == Status.DIVERGED)
+
+    def advance(runs: loop.Run, span: tuple) -> loop.Run:
+        nonlocal group
+        after = loop.advance(job, *group, runs, span, verdict=verdict)
+        if group[0].guards or diverged(after) == diverged(runs):
+            return after
+        group = shared, tasks
+        return advance(runs, span)
+
+    return advance
 
 
 def _progress_bar(progress: bool | str, done: int, epochs: int) -> PyTree:

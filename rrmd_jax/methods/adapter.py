@@ -32,6 +32,7 @@ class Method(eqx.Module):
         weak: For each leaf, whether it was a Python number, which never widens an array.
         takes_steps: Whether `step_size` is set afresh for each epoch, to the step that is passed.
         measures: Whether the run measures its steps, and is passed the epochs that remain instead.
+        guards: Whether what fails by underflow is tried again, which takes a little time.
         code: A digest of what a user's code traces to, so that no stale program is used for it.
     """
 
@@ -39,6 +40,7 @@ class Method(eqx.Module):
     weak: tuple[bool, ...] = eqx.field(static=True)
     takes_steps: bool = eqx.field(static=True)
     measures: bool = eqx.field(static=True, default=False)
+    guards: bool = eqx.field(static=True, default=True)
     code: str = eqx.field(static=True, default="")
 
     def solver(self, step: ArrayLike = 0.0) -> Any:
@@ -50,6 +52,11 @@ class Method(eqx.Module):
     def stepping(self, step: ArrayLike) -> Any:
         """What runs the epochs."""
         return MeasuredStep(self.solver(), step) if self.measures else self.solver(step)
+
+    def unguarded(self) -> "Method":
+        """A quicker method that gives the same results for as long as no run diverges."""
+        same = self.measures or traits.kernel(traits.thaw(self.frozen)).radial
+        return self if same else trees.replace(self, guards=False)
 
     def init(self, f: Objective, x0: PyTree, key: Key[Array, ""], step: ArrayLike) -> Any:
         solver = self.stepping(step)
@@ -77,14 +84,14 @@ class Method(eqx.Module):
         def attempt(f: Objective) -> Any:
             return _next(solver, f, state, dtypes=True)
 
-        if self.measures:  # It guards its epochs itself, before it judges them.
+        if self.measures or not self.guards:  # The former guards an epoch before it judges it.
             return attempt(f)
         kernel, alive = traits.kernel(solver), self.is_finite(state)
         return underflow.guarded(attempt, f, kernel, self.is_finite, alive)
 
     def objective(self, f: Objective, x: PyTree) -> Float[Array, ""]:
         kernel, l1 = traits.kernel(self.solver()), traits.l1(self.solver())
-        value = underflow.guarded(lambda f: f.value(x), f, kernel)
+        value = underflow.guarded(lambda f: f.value(x), f, kernel) if self.guards else f.value(x)
         if l1 is None:
             return value
         norm = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(x))

@@ -108,7 +108,9 @@ def test_tol_stops_at_the_first_stationary_epoch_and_the_history_repeats(x64):
 
 def test_a_step_of_zero_does_not_pass_for_convergence():
     solver = shannon(lambda k: 0.0)
-    assert rr.minimize(*problem(), solver, epochs=2, key=KEY, tol=1.0).status is rr.Status.FINISHED
+    with pytest.warns(RuntimeWarning, match="run out"):
+        sol = rr.minimize(*problem(), solver, epochs=2, key=KEY, tol=1.0)
+    assert sol.status is rr.Status.FINISHED
 
 
 @pytest.mark.parametrize(("step", "epochs"), [(30.0, 30), (3.0, 4)], ids=["overflow", "growth"])

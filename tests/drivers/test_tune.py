@@ -1,6 +1,7 @@
 """`rr.tune`, judged by closed-form optima and by grids that `sweep` runs."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +90,10 @@ def test_improves_a_start_near_the_minimiser():
 def test_a_very_short_schedule_descends_and_may_be_overrun(epochs):
     f = objective()
     solver = rr.tune(f, START, SOLVER, epochs=epochs, key=KEY)
-    assert error(rr.minimize(f, START, solver, epochs=EPOCHS, key=KEY).params) < error(START) / 3
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "step_size has run out")
+        sol = rr.minimize(f, START, solver, epochs=EPOCHS, key=KEY)
+    assert error(sol.params) < error(START) / 3
 
 
 def test_replaces_only_the_step_and_always_by_the_same():
