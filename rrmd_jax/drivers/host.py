@@ -72,7 +72,7 @@ def _advancer(job: loop.Job, shared: Method, tasks: Tasks) -> Callable:
     verdict = loop.vet(job, *group)
 
     def diverged(runs: loop.Run) -> int:
-        return np.count_nonzero(devices.to_host(runs.status) == Status.DIVERGED)
+        return int(np.sum(devices.to_host(runs.status) == Status.DIVERGED))
 
     def advance(runs: loop.Run, span: tuple) -> loop.Run:
         nonlocal group

@@ -188,7 +188,7 @@ def _run(
 
 def _warn_of_idle_epochs(groups: Sequence[Group], reached: Array, single: bool) -> None:
     for group in groups:
-        if checks.is_traced(group.tasks.steps) or np.all(group.tasks.steps[..., -1:]):
+        if checks.is_traced(group.tasks.steps) or np.asarray(group.tasks.steps)[..., -1:].all():
             continue
         for index, steps in zip(group.members, group.collect(group.tasks.steps)[:, 0], strict=True):
             useful, last = len(np.trim_zeros(steps, "b")), len(steps)

@@ -79,13 +79,13 @@ class MeasuredStep(AbstractSolver):
         rows = curvature.sample(solver, f.size, old.key, old.epoch + 2)
 
         def attempt(f: Objective) -> tuple:
-            pace, before = state.pace, curvature.read(*trees.held((f, old.x)), rows)
-            held = trees.held((solver, f, old.dual))
-            load = curvature.load(*held, rows, before, pace.grad, pace.stable)
+            own, fixed, dual = trees.held((solver, f, old.dual))
+            pace, before = state.pace, curvature.read(fixed, trees.held(old.x), rows)
+            load = curvature.load(own, fixed, dual, rows, before, pace.grad, pace.stable)
             pace = pace._replace(stable=_adjusted(pace.stable, load / pace.aim))
             step = self._step(pace, old.epoch, f.size)
             new = self._with_step(step).epoch(f, old)
-            return pace, step, new, before, curvature.read(*trees.held((f, new.x)), rows)
+            return pace, step, new, before, curvature.read(fixed, trees.held(new.x), rows)
 
         def is_finite(tried: tuple) -> Bool[Array, ""]:
             _, _, new, *readings = tried
@@ -101,7 +101,7 @@ class MeasuredStep(AbstractSolver):
         lapsed = self._lapsed(state, new.estimator.loss, f.size) & ~rose | ~trees.all_finite(before)
 
         ceiling = jnp.maximum(state.ceiling, new.estimator.loss)
-        learnt = self._learnt(pace, *trees.held((old, new)), before, after, f.size)
+        learnt = self._learnt(pace, trees.held(old), trees.held(new), before, after, f.size)
         kept = MeasuredState(new, old, step, learnt, ceiling, jnp.array(False))
         undone = dataclasses.replace(
             state,
