@@ -25,6 +25,15 @@ def x64():
         yield
 
 
+@pytest.fixture(params=["dense", "limited"])
+def model(request, monkeypatch):
+    """Each of the models of `solve`, whatever the size."""
+    if request.param == "limited":
+        monkeypatch.setattr("rrmd_jax.drivers.solving.run._FEW", 0)
+        monkeypatch.setattr("rrmd_jax.drivers.solving.run._MOST_FOR_DENSE", 0)
+    return request.param
+
+
 @pytest.fixture
 def hasty():
     """Half the time to compile, for tests of many small programs."""
@@ -64,7 +73,13 @@ SLOW = (
     "test_optax_contract.py",
     "test_rates.py",
     "test_the_papers_configs_run_shrunk",
+    "test_solve.py::test_a_",
+    "test_solve.py::test_each_size",
+    "test_solve.py::test_every_kernel",
+    "test_solve_status.py",
+    "test_solve_transforms.py",
     "test_theory_audit.py",
+    "test_true_answers.py",
     "test_tune",
 )
 

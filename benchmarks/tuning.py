@@ -178,7 +178,7 @@ def time_tuning(case: Case, rounds: int) -> tuple[str, str, str, int]:
 
     def tune() -> None:
         nonlocal tuned, passes
-        tuned, passes = tune_with_cost(f, case.x0, solver, EPOCHS, key(0), thorough=True)
+        tuned, passes = tune_with_cost(f, case.x0, solver, EPOCHS, key(0))
 
     def run() -> rr.Solution:
         return rr.minimize(f, case.x0, tuned, epochs=EPOCHS, key=key(0))

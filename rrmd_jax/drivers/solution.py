@@ -31,7 +31,8 @@ class History(eqx.Module):
 
     Attributes:
         epochs: The epochs finished at each entry.
-        passes: The method's gradient passes over the data. Monitoring is not counted.
+        passes: The method's gradient passes over the data. Monitoring is not counted. They are
+            floats if the step is measured.
         objective: f(x), with the ℓ1 term if there is one.
         record: The values of the caller's `record` function, or None.
     """

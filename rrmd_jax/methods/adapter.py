@@ -117,6 +117,9 @@ class Method(eqx.Module):
 
         grad = grad_at(x)
         met = (step > 0) & (stationarity.measure(kernel, dual, grad, length, l1) <= tol)
+        if not traits.is_plain(solver):
+            # An adaptive method's true step may be far shorter, and 𝒢 over a long one is smaller.
+            met &= stationarity.measure(kernel, dual, grad, length * 2.0**-20, l1) <= 2 * tol
         if kernel.uniform:
             return met
         return met & ~lax.cond(stacking.any_run(met), is_stranded, lambda: jnp.array(False))
@@ -161,9 +164,10 @@ def _adapt(f: Objective, x0: PyTree, alike: dict[int, Any], key: Array) -> list[
             parts.setdefault(method.frozen.rest, {})[index] = method
         try:
             return [_with_code(f, x0, part, key) for part in parts.values()]
-        except ContractError:
-            raise
         except (TypeError, AttributeError, ValueError) as error:
+            # A state that holds the schedule itself may be sound once that is a number.
+            if isinstance(error, ContractError) and takes_steps == ways[-1]:
+                raise
             errors.append(error)
     if len(ways) > 1 and str(errors[-1]) != str(errors[0]):
         errors[0].add_note(f"With a number for step_size, it fails thus: {errors[-1]}")

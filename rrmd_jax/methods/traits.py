@@ -41,8 +41,10 @@ def check_run(
     for solver in _distinct(solvers, "kernel", "transform"):
         if isinstance(solver, Solver):
             check_start(solver, x0)
-        elif isinstance(getattr(solver, "kernel", None), Kernel):
+        elif isinstance(own := getattr(solver, "kernel", None), Kernel):
             kernel(solver).check(x0, "x0")
+        elif isinstance(own, type) and issubclass(own, Kernel):
+            raise TypeError(f"kernel must be an instance: write {own.__name__}(), with brackets.")
     for solver in _distinct([s for s in solvers if isinstance(s, Solver | OptaxSolver)], "order"):
         check_order(solver.order, keys, np.arange(epochs, dtype=np.int32), f.size)
 

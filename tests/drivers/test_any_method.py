@@ -306,3 +306,47 @@ def test_states_that_fit_singly_but_not_together_are_refused(monkeypatch):
     solvers = [rr.Solver(SHANNON, s, estimator=rr.estimators.SAGA()) for s in (0.1, 0.2)]
     with pytest.raises(ValueError, match=r"4 runs.*state\.estimator\.table, needs about 32\.\d MB"):
         rr.sweep(f, np.ones(1000), solvers, epochs=1, keys=KEYS)
+
+
+class Adaptive(rr.AbstractSolver):
+    """AdaGrad-norm, whose true step is far below the `step_size` that it reads in `init`."""
+
+    kernel: rr.kernels.Kernel
+    step_size: float
+
+    class State(NamedTuple):
+        params: jax.Array
+        scale: float
+        squares: float
+
+    def init(self, f, x0, key):
+        return self.State(x0, self.step_size, 1e12)
+
+    def epoch(self, f, state):
+        grad = f.grad(state.params)
+        squares = state.squares + grad @ grad
+        dual = self.kernel.mirror(state.params) - state.scale / squares**0.5 * grad
+        return self.State(self.kernel.inverse(dual), state.scale, squares)
+
+
+def test_tol_is_not_met_by_a_nominal_step_that_is_far_too_long():
+    f, x0 = problem()
+    kernel, options = rr.kernels.Power(2.0), {"epochs": 2, "key": KEY}
+    assert rr.theory.stationarity(f, kernel, x0, 1e4) < 0.1 * rr.theory.stationarity(
+        f, kernel, x0, 1e-3
+    )
+    tol = float(0.2 * rr.theory.stationarity(f, kernel, x0, 1e-3))
+    assert (
+        rr.minimize(f, x0, Adaptive(kernel, 1e4), tol=tol, **options).status == rr.Status.FINISHED
+    )
+
+
+def test_a_step_that_is_read_in_init_may_be_a_schedule():
+    f, x0 = problem()
+    runs = [
+        rr.minimize(f, x0, Adaptive(SHANNON, step), epochs=2, key=KEY).params
+        for step in (1e4, lambda finished: 1e4)
+    ]
+    np.testing.assert_allclose(*runs, rtol=1e-6)
+    with pytest.raises(TypeError, match=r"write Shannon\(\)"):
+        rr.minimize(f, x0, Adaptive(rr.kernels.Shannon, 1.0), epochs=2, key=KEY)

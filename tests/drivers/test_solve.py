@@ -9,7 +9,6 @@ from scipy import optimize
 
 import rrmd_jax as rr
 from rrmd_jax import kernels
-from rrmd_jax.drivers.solving import run
 
 pytestmark = pytest.mark.usefixtures("hasty")
 CONVERGED = rr.Status.CONVERGED
@@ -25,13 +24,15 @@ def close(found, truth, dtype):
     np.testing.assert_allclose(found, truth, rtol=0, atol=TOL[dtype] * np.abs(truth).max())
 
 
-@pytest.fixture(params=["dense", "limited"])
-def model(request, monkeypatch):
-    """Each model, whatever the size."""
-    if request.param == "limited":
-        monkeypatch.setattr(run, "_FEW", 0)
-        monkeypatch.setattr(run, "_MOST_FOR_DENSE", 0)
-    return request.param
+def pairs(*settings):
+    """Each program takes seconds to compile, so most tests take two of the four settings."""
+    settings = [(np.dtype(dtype).type, model) for dtype, model in settings]
+    ids = [f"{dtype.__name__}-{model}" for dtype, model in settings]
+    return pytest.mark.parametrize(("dtype", "model"), settings, indirect=True, ids=ids)
+
+
+one_way = pairs(("float32", "dense"), ("float64", "limited"))
+other_way = pairs(("float64", "dense"), ("float32", "limited"))
 
 
 class Ball(kernels.Kernel):
@@ -109,10 +110,27 @@ def proximal_gradient(A, b, x, proximal):
     return x
 
 
-@pytest.mark.parametrize("case", CASES + MORE, ids=lambda case: case.name)
+UNKNOWN = {case.name: case for case in CASES + MORE if case.name in ("ball", "coupled", "custom")}
+
+
+@one_way
+@pytest.mark.parametrize(
+    "case", [case for case in CASES + MORE if case.name not in UNKNOWN], ids=lambda case: case.name
+)
 def test_every_kernel_gives_the_projected_minimiser(case, dtype, model):
-    if model == "limited" and case.name in ("ball", "coupled", "custom"):
-        pytest.skip("a domain of unknown shape has its own test at this size")
+    assert_projected(case, dtype)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [("ball", np.float32), ("coupled", np.float32), ("custom", np.float64)],
+    indirect=["dtype"],
+)
+def test_a_domain_of_unknown_shape(name, dtype):
+    assert_projected(UNKNOWN[name], dtype)
+
+
+def assert_projected(case, dtype):
     project = PROJECTIONS.get(case.name, lambda v: v)
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -130,6 +148,7 @@ def test_every_kernel_gives_the_projected_minimiser(case, dtype, model):
         assert (again.status, again.history.passes[-1] <= 4) == (CONVERGED, True)
 
 
+@other_way
 @pytest.mark.parametrize("name", ["euclidean", "shannon", "box", "power_complex", "simplex"])
 def test_l1_gives_exact_zeros(name, dtype, model):
     case, l1 = next(case for case in CASES if case.name == name), 1.5
@@ -155,6 +174,7 @@ def test_l1_gives_exact_zeros(name, dtype, model):
     assert zeros
 
 
+@other_way
 def test_blocks_over_a_pytree(dtype, model):
     rng = np.random.default_rng(0)
     A, b, _ = least_squares(rng, np.zeros(13), dtype, rows=60)
@@ -176,7 +196,16 @@ def test_blocks_over_a_pytree(dtype, model):
     close(flat(sol.params), proximal_gradient(A, b, np.zeros(13), project), dtype)
 
 
-@pytest.mark.parametrize(("rows", "unknowns"), [(20_000, 10), (1500, 400), (4000, 2100)])
+@pytest.mark.parametrize(
+    ("rows", "unknowns", "dtype"),
+    [
+        (20_000, 10, np.float32),
+        (20_000, 10, np.float64),
+        (1500, 400, np.float64),
+        (4000, 2100, np.float32),
+    ],
+    indirect=["dtype"],
+)
 def test_each_size_reaches_scipys_answer(rows, unknowns, dtype):
     rng = np.random.default_rng(0)
     A = (rng.normal(size=(rows, unknowns)) * np.geomspace(1e-2, 1e2, unknowns)).astype(dtype)
@@ -212,6 +241,7 @@ def test_a_domain_of_unknown_shape_with_many_unknowns(x64):
     close(sol.params, PROJECTIONS["ball"](rows.mean(0)), np.float64)
 
 
+@one_way
 def test_rosenbrocks_valley(dtype, model):
     def loss(x, i):
         return 100 * (x[i + 1] - x[i] ** 2) ** 2 + (1 - x[i]) ** 2
@@ -221,6 +251,7 @@ def test_rosenbrocks_valley(dtype, model):
     close(sol.params, np.ones(3), dtype)
 
 
+@other_way
 def test_a_saddle_is_left(dtype, model):
     rng = np.random.default_rng(0)
     M = rng.normal(size=(6, 4)).astype(dtype)
@@ -242,7 +273,9 @@ def test_a_loss_with_its_own_derivative(x64):
     close(sol.params, np.log(np.exp(rows).sum() / np.exp(-rows).sum()) / 2, np.float64)
 
 
-@pytest.mark.parametrize("rows", [50, 9000])
+@pytest.mark.parametrize(
+    ("rows", "model"), [(50, "dense"), (50, "limited"), (9000, "dense")], indirect=["model"]
+)
 def test_the_budget_covers_every_row_that_is_read(rows, model, x64):
     read = []
 

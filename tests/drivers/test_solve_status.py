@@ -2,11 +2,13 @@
 
 import warnings
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special
-from test_solve import CONVERGED, TOL, close, model, squares  # noqa: F401
+from test_solve import CONVERGED, TOL, close, one_way, other_way, squares
 
 import rrmd_jax as rr
 from rrmd_jax import kernels
@@ -26,7 +28,7 @@ def disguised(x, row):
     return factor * (jnp.logaddexp(score, -score) - b * score) + constant
 
 
-def test_units_offsets_constants_and_starts_change_nothing(dtype, model):  # noqa: F811
+def test_units_offsets_constants_and_starts_change_nothing(dtype, model):
     wide = 1 if dtype == np.float32 else 3
     for seed in range(25):
         rng = np.random.default_rng(seed)
@@ -54,7 +56,7 @@ def linear_counts(x, row):
 
 
 @pytest.mark.parametrize("start", [1e-15, 1e-6, 1.0, 1e8])
-def test_a_start_beside_the_boundary_or_far_from_it(start, dtype, model):  # noqa: F811
+def test_a_start_beside_the_boundary_or_far_from_it(start, dtype, model):
     for background, counts, truth in [(0, [0, 3], [0, 6]), (1, [2, 4], [2, 6])]:
         data = np.eye(2) / 2, np.array(counts), np.full(2, background)
         f = rr.FiniteSum(linear_counts, [v.astype(dtype) for v in data])
@@ -63,7 +65,8 @@ def test_a_start_beside_the_boundary_or_far_from_it(start, dtype, model):  # noq
         close(sol.params, np.array(truth), dtype)
 
 
-def test_a_barrier_a_rounding_error_away(dtype, model):  # noqa: F811
+@one_way
+def test_a_barrier_a_rounding_error_away(dtype, model):
     f = rr.FiniteSum(lambda x, b: -b * jnp.log(x) - (1 - b) * jnp.log(1 - x), jnp.array([0, 0.5]))
     for gap in np.finfo(dtype).eps * np.array([1, 8, 1000]):
         sol = rr.solve(f, dtype(1 - gap), kernels.FermiDirac())
@@ -71,13 +74,15 @@ def test_a_barrier_a_rounding_error_away(dtype, model):  # noqa: F811
         close(sol.params, 0.25, dtype)
 
 
-def test_a_corner_of_the_simplex_is_left(dtype, model):  # noqa: F811
+@other_way
+def test_a_corner_of_the_simplex_is_left(dtype, model):
     f = rr.FiniteSum(lambda x, r: -jnp.log(r @ x), jnp.array([[1, 0.1], [0.1, 1]]))
     for gap in (1e-6, 1e-30):
         close(rr.solve(f, jnp.array([1 - gap, gap]), kernels.Simplex()).params, 0.5, dtype)
 
 
-def test_a_linear_objective_ends_in_a_corner(dtype, model):  # noqa: F811
+@one_way
+def test_a_linear_objective_ends_in_a_corner(dtype, model):
     f = rr.FiniteSum(lambda x, c: c @ x, jnp.array([[1, 2, -3.0], [-3, 2, 0]]) * 1e-9)
     for kernel, truth in [(kernels.Simplex(), [0, 0, 1]), (kernels.FermiDirac(), [1, 0, 1])]:
         sol = rr.solve(f, jnp.full(3, 1 / 3), kernel)
@@ -98,16 +103,27 @@ NO_MINIMISER = {
 }
 
 
+class Chosen(eqx.Module):
+    """One program for all these losses."""
+
+    index: jax.Array
+
+    def __call__(self, x, a):
+        return jax.lax.switch(self.index, list(NO_MINIMISER.values()), x, a)
+
+
 @pytest.mark.parametrize("name", NO_MINIMISER)
-def test_without_a_minimiser_nothing_converges(name, dtype, model):  # noqa: F811
-    f = rr.FiniteSum(NO_MINIMISER[name], jnp.array([[2, 1], [1, -1], [1, 0.5]]))
+def test_without_a_minimiser_nothing_converges(name, dtype, model):
+    f = rr.FiniteSum(
+        Chosen(jnp.array([*NO_MINIMISER].index(name))), jnp.array([[2, 1], [1, -1], [1, 0.5]])
+    )
     with pytest.warns(RuntimeWarning, match="(?i)add a penalty"):
         sol = rr.solve(f, jnp.array([1.0, 0.5]), kernels.Euclidean())
     assert sol.status in (rr.Status.STALLED, rr.Status.DIVERGED)
     assert np.isfinite(sol.params).all()
 
 
-def test_bad_conditioning_is_resolved_or_admitted(dtype, model):  # noqa: F811
+def test_bad_conditioning_is_resolved_or_admitted(dtype, model):
     statuses = []
     for seed, digits in enumerate(np.linspace(0.2, 1.5, 24) * -np.log10(np.finfo(dtype).eps) / 2):
         rng = np.random.default_rng(seed)
@@ -134,7 +150,7 @@ def test_float32_names_its_remedy():
         assert rr.solve(f, jnp.zeros(3), kernels.Euclidean()).status == rr.Status.STALLED
 
 
-def test_one_of_many_minimisers_will_do(dtype, model):  # noqa: F811
+def test_one_of_many_minimisers_will_do(dtype, model):
     for seed in range(10):
         rng = np.random.default_rng(seed)
         A = rng.integers(-5, 5, size=(30, 9)).astype(dtype)
@@ -149,7 +165,8 @@ def test_one_of_many_minimisers_will_do(dtype, model):  # noqa: F811
         assert np.abs(sol.params).max() < 1
 
 
-def test_a_minimiser_without_curvature(dtype, model):  # noqa: F811
+@other_way
+def test_a_minimiser_without_curvature(dtype, model):
     rows = jnp.array([-1.0, 1.0])
     quartic = rr.solve(rr.FiniteSum(lambda x, _: (x - 2) ** 4, rows), 0.0, kernels.Euclidean())
     close(quartic.params, 2.0, dtype)
@@ -159,7 +176,8 @@ def test_a_minimiser_without_curvature(dtype, model):  # noqa: F811
     assert flat.params > 1 - TOL[dtype]
 
 
-def test_a_start_where_the_loss_is_straight(dtype, model):  # noqa: F811
+@one_way
+def test_a_start_where_the_loss_is_straight(dtype, model):
     rows = np.array([0.3, 1.0, 2.5])
     f = rr.FiniteSum(lambda x, b: jnp.logaddexp(x - b, b - x), rows.astype(dtype))
     truth = optimize.brentq(lambda x: np.sum(2 * special.expit(2 * (x - rows)) - 1), 0, 3)

@@ -68,7 +68,7 @@ def test_the_two_races_of_a_large_problem_suffice(width, grid_best, monkeypatch)
     monkeypatch.setattr(tuning, "_budget", lambda *_: (width, 0))
     assert tuned_error(objective()) < 3 * grid_best
     # Two races of 8 or 16 schedules, and less than one more for the short ones.
-    passes = tuning.tune_with_cost(objective(), START, SOLVER, 100, KEY, thorough=True)[1]
+    passes = tuning.tune_with_cost(objective(), START, SOLVER, 100, KEY)[1]
     assert 2 < passes / (100 * max(width, 8)) < 2.4
 
 
@@ -176,7 +176,7 @@ def test_variance_reduction_takes_nyse_to_its_known_wealth_in_99_passes(public_d
     problem = rr.problems.portfolio(returns)
     f, x0 = problem.objective, problem.x0
     solver = rr.Solver(problem.kernel, batch_size=128, variance_reduction=True)
-    solver, _ = tuning.tune_with_cost(f, x0, solver, 33, KEY, thorough=False)
+    solver, _ = tuning.tune_with_cost(f, x0, solver, 33, KEY)
     sol = rr.minimize(f, x0, solver, epochs=33, key=KEY)
     assert sol.history.passes[-1] == 99
     assert np.prod(returns @ sol.params) == pytest.approx(250.59707492, abs=1e-8)

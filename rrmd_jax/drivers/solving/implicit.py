@@ -24,7 +24,7 @@ def differentiable_run(task: Task) -> Result:
     land, root = task.land, jnp.sqrt(result.metric)
     found = result.point.z
 
-    # At a minimiser the projected gradient step is 0, and entries on a bound drop out by themselves.
+    # At a minimiser the projected gradient step is 0. Entries on a bound drop out by themselves.
     def equations(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
         z = found + unknowns[0] / root
         point = land.point(z)

@@ -72,26 +72,27 @@ def tune(
     if not adapter.reads_step_size(f, x0, solver, key):
         raise ValueError(
             f"tune sets step_size, which {type(solver).__name__} reads in neither init nor epoch. "
-            "Compute what depends on it there, and not in the constructor."
+            "Compute what depends on it there, and not in the constructor. In an AbstractSolver, "
+            "it must be an annotated field: `step_size: float`."
         )
-    tuned, _ = tune_with_cost(f, x0, solver, epochs, key, thorough=True)
+    tuned, _ = tune_with_cost(f, x0, solver, epochs, key)
     if tuned is None:
         raise ValueError(f"No step size makes progress: {_diagnosis(f, x0)}")
     return tuned
 
 
 def tune_with_cost(
-    f: FiniteSum, x0: PyTree, solver: Any, epochs: int, key: Key[Array, ""], *, thorough: bool
+    f: FiniteSum, x0: PyTree, solver: Any, epochs: int, key: Key[Array, ""]
 ) -> tuple[Any, int]:
     """`tune` for checked arguments: the solver, or None if no step descends, and the passes spent.
 
-    The passes are those of all runs together. Unless `thorough`, there are no spare races.
+    The passes are those of all runs together.
     """
     width, spare = _budget(f, x0, solver, epochs)
     track = Track(f, x0, solver, width)
     value, _, grad = track.origin.end
     finite = np.isfinite(value) and np.isfinite(grad).all()
-    schedule = search(track, epochs, key, spare if thorough else 0) if finite else None
+    schedule = search(track, epochs, key, spare) if finite else None
     tuned = None if schedule is None else trees.replace(solver, step_size=schedule)
     return tuned, round(track.passes)
 
