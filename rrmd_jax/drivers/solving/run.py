@@ -16,7 +16,7 @@ from rrmd_jax.backend.platform import only_if
 from rrmd_jax.drivers import host
 from rrmd_jax.drivers.solution import History
 from rrmd_jax.methods.newton import iteration
-from rrmd_jax.methods.newton.dense import Dense
+from rrmd_jax.methods.newton.dense import Dense, cost_in_passes
 from rrmd_jax.methods.newton.iteration import State
 from rrmd_jax.methods.newton.landscape import Landscape, Point
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
@@ -25,6 +25,7 @@ from rrmd_jax.methods.newton.stopping import Ending
 
 # Up to the first size the model is dense. Up to the second it becomes so if a run drags on.
 _FEW, _MOST_FOR_DENSE = 300, 2000
+_DENSE_STEPS = 8
 _EVERY_STEP, _ENTRIES = 64, 128
 
 
@@ -69,8 +70,9 @@ def run(task: Task, progress: bool | str) -> Result:
     # The limited-memory model needs a true projection to be quick.
     few = _FEW if task.land.region.projects else _MOST_FOR_DENSE
     kind = Dense if size <= few else LimitedMemory
-    # In as many steps as there are unknowns, a cheap model has had its chance.
-    handover = size if few < size <= _MOST_FOR_DENSE else None
+    # The cheap model gets the time that the dense one would take, and at most a step an unknown.
+    chance = min(size, round(_DENSE_STEPS * cost_in_passes(task.land.f.size, size)))
+    handover = chance if few < size <= _MOST_FOR_DENSE else None
     if tracing.is_transformed():
         return _whole(task, kind, handover)
     bar = host.progress_bar(progress, 0, int(task.budget), "pass")  # pyright: ignore[reportArgumentType]

@@ -34,10 +34,8 @@ class Dense(Model):
 
     @classmethod
     def start(cls, land: Landscape, z: Vector) -> tuple[Point, Self]:
-        n, d = land.f.size, z.size
-        # On very tall data, a larger sample still costs less than the gradient does.
-        rows = max(_ROWS_PER_UNKNOWN * d, 4 * n // max(d, 32), 2000)
-        sample = None if 2 * rows > n else jnp.int32(rows)
+        rows = _sample_size(land.f.size, z.size)
+        sample = None if rows == land.f.size else jnp.int32(rows)
         zeros = jnp.zeros_like(z)
         model = cls(
             zeros + 1,
@@ -157,6 +155,17 @@ class Dense(Model):
             return Audit(jnp.where(flat, 1, factor), flat, read)
 
         return only_if(doubts.wanted, examine, Audit(jnp.ones_like(point.value), no, no))
+
+
+def _sample_size(n: int, d: int) -> int:
+    # On very tall data, a larger sample still costs less than the gradient does.
+    rows = max(_ROWS_PER_UNKNOWN * d, 4 * n // max(d, 32), 2000)
+    return n if 2 * rows > n else rows
+
+
+def cost_in_passes(n: int, d: int) -> float:
+    """Roughly how many gradients take as long as one step, for rows of d numbers on a CPU."""
+    return 1 + _sample_size(n, d) / n * d / 13 + d * d / (2 * n)
 
 
 def _face(region: Region, point: Point, root: Vector) -> Float[Array, "d d"]:

@@ -100,7 +100,6 @@ def iterate(land: Landscape, state: State, tol: Scalar, budget: Array, key: Key)
     progress = stopping.progressed(
         state.progress, model.metric, moved, value, trial.blur, after, excused
     )
-    # DBG
     return State(
         point=kept,
         model=model.learn(land, point, new, extra, trial.ratio, taken),

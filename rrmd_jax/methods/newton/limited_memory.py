@@ -147,7 +147,6 @@ class LimitedMemory(Model):
 
         start = jnp.zeros_like(signs), no_step(point.z), jnp.int32(0), jnp.array(False)
         end = lax.while_loop(lambda state: ~state[3] & (state[2] < _MOST_STEPS), iterate, start)
-        # DBG
         return end[1]
 
     def reach(self, z: Vector) -> Vector:

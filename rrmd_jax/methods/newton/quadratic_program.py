@@ -98,7 +98,6 @@ def solve(
     zero, yes, stride = jnp.int32(0), jnp.array(True), jnp.asarray(_STAGE, z.dtype)
     start = _Search(first, no_step(z), yes, 0 * stride, stride, zero, zero, ~yes)
     end = lax.while_loop(lambda search: ~search.done & (search.steps < _MOST_STEPS), iterate, start)
-    # DBG
     return end.best
 
 
