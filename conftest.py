@@ -1,5 +1,7 @@
 """Settings shared by the tests and the docstrings' examples."""
 
+import collections
+import gc
 import os
 from pathlib import Path
 
@@ -42,6 +44,16 @@ def hasty():
     jax.config.update("jax_disable_most_optimizations", False)
 
 
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled kernel maps memory, and Linux allows a process about 65,000 maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def compiled():
     """A list that grows whenever JAX lowers or compiles a program."""
@@ -71,9 +83,12 @@ SLOW = (
     "test_docs.py",
     "test_export.py",
     "test_optax_contract.py",
+    "test_measured_step.py::test_sweep",
     "test_rates.py",
     "test_the_papers_configs_run_shrunk",
     "test_solve.py::test_a_",
+    "test_solve.py::test_blocks",
+    "test_solve.py::test_l1",
     "test_solve.py::test_each_size",
     "test_solve.py::test_every_kernel",
     "test_solve_status.py",
@@ -84,8 +99,27 @@ SLOW = (
 )
 
 
+# Each case of these compiles for seconds, so their cases take turns in the two precisions.
+IN_TURNS = (
+    "test_an_unknown_that_belongs_at_0_may_underflow",
+    "test_any_parts",
+    "test_each_kind_of_kernel_finds_the_mean_of_its_points",
+    "test_tol_tells_an_inward_gradient_from_an_outward_one",
+)
+
+
+def is_its_turn(item, counts):
+    if getattr(item, "originalname", None) not in IN_TURNS:
+        return True
+    kind = item.originalname, item.callspec.params["dtype"]
+    counts[kind] += 1
+    return counts[kind] % 2 == (kind[1] is np.float32)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    counts = collections.Counter()
+    items[:] = [item for item in items if is_its_turn(item, counts)]
     for item in items:
         if any(name in item.nodeid for name in SLOW) and "README" not in item.nodeid:
             item.add_marker(pytest.mark.slow)

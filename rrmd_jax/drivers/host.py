@@ -16,7 +16,7 @@ from rrmd_jax.drivers.solution import Status
 from rrmd_jax.methods.adapter import Method
 
 # Long enough to hide the dispatch, short enough for Ctrl-C to answer.
-STRETCH_SECONDS = 0.25
+_STRETCH_SECONDS = 0.25
 _SAVE_SECONDS = 3.0
 # Slow saves come less often, to keep them to this share of the time.
 _SAVE_SHARE = 0.01
@@ -46,7 +46,7 @@ def run_in_stretches(
             # One assignment, so that an interrupt never sees runs with the wrong epoch.
             reached = (last, runs)
             now = time.monotonic()
-            fitting = int((last - first) * STRETCH_SECONDS / max(now - began, 1e-6))
+            fitting = int((last - first) * _STRETCH_SECONDS / max(now - began, 1e-6))
             choice = np.array([min(max(fitting, 1), job.epochs), now >= save_at], np.int32)
             stretch, save = devices.agree(choice, job.mesh).tolist()
             if checkpoint is not None and (save or last == job.epochs):

@@ -55,6 +55,7 @@ def linear_counts(x, row):
     return mean - row[1] * jnp.log(mean)
 
 
+@one_way
 @pytest.mark.parametrize("start", [1e-15, 1e-6, 1.0, 1e8])
 def test_a_start_beside_the_boundary_or_far_from_it(start, dtype, model):
     for background, counts, truth in [(0, [0, 3], [0, 6]), (1, [2, 4], [2, 6])]:
@@ -150,6 +151,7 @@ def test_float32_names_its_remedy():
         assert rr.solve(f, jnp.zeros(3), kernels.Euclidean()).status == rr.Status.STALLED
 
 
+@other_way
 def test_one_of_many_minimisers_will_do(dtype, model):
     for seed in range(10):
         rng = np.random.default_rng(seed)

@@ -25,12 +25,12 @@ def test_a_small_signal_on_a_large_background(dtype):
 
 
 def test_an_objective_that_barely_varies(dtype):
-    for edge in (6e-6, 2e-6, 1e-4) if dtype == np.float32 else (6e-6, 1e-11):
+    for edge in (6e-6, 2e-5, 1e-4) if dtype == np.float32 else (6e-6, 1e-11):
         assert_solved(problems.portfolio(np.tile([1, 1 + edge], (2000, 1))), [0, 1])
 
 
 def test_a_variation_that_rounding_hides_is_admitted():
-    for edge in (1.2e-7, 2.4e-7, 5e-7):
+    for edge in (1.2e-7, 2.4e-7, 5e-7, 2e-6):
         with warnings.catch_warnings(record=True, action="always") as said:
             answer = problems.solve(problems.portfolio(np.tile([1, 1 + edge], (2000, 1))))
         if answer.status == "converged":

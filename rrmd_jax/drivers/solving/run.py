@@ -17,7 +17,7 @@ from rrmd_jax.drivers import host
 from rrmd_jax.drivers.solution import History
 from rrmd_jax.methods.newton import iteration
 from rrmd_jax.methods.newton.dense import Dense, cost_in_passes
-from rrmd_jax.methods.newton.iteration import State
+from rrmd_jax.methods.newton.iteration import NewtonState
 from rrmd_jax.methods.newton.landscape import Landscape, Point
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model
@@ -26,6 +26,7 @@ from rrmd_jax.methods.newton.stopping import Ending
 # Up to the first size the model is dense. Up to the second it becomes so if a run drags on.
 _FEW, _MOST_FOR_DENSE = 300, 2000
 _DENSE_STEPS = 8
+_SECONDS_BETWEEN_REPORTS = 0.25
 _EVERY_STEP, _ENTRIES = 64, 128
 
 
@@ -51,7 +52,7 @@ class Task(eqx.Module):
 
 
 class _Run(NamedTuple):
-    state: State
+    state: NewtonState
     history: History
     proved_at: Float[Array, ""]
 
@@ -97,7 +98,9 @@ def _in_stretches(task: Task, now: _Run, limit: int | None, bar: PyTree) -> tupl
             bar.update(int(passes) - bar.n)
         if not going or passes >= last:
             return now, result
-        stretch = max(1.0, (passes - before) * host.STRETCH_SECONDS / (time.monotonic() - began))
+        stretch = max(
+            1.0, (passes - before) * _SECONDS_BETWEEN_REPORTS / (time.monotonic() - began)
+        )
 
 
 @jax.jit(static_argnums=(1, 2))
@@ -134,7 +137,8 @@ def _start(task: Task, kind: type[Model]) -> _Run:
 def _needs_dense(task: Task, now: _Run) -> Bool[Array, ""]:
     ending = now.state.ending
     unfinished = (ending == Ending.RUNNING) | (ending == Ending.UNRESOLVED)
-    return unfinished & (now.state.passes + 2 <= task.budget) & (now.proved_at == jnp.inf)
+    unproved = _consult(task, now.state, now.proved_at + jnp.inf)[0] == jnp.inf
+    return unfinished & unproved & (now.state.passes + 2 <= task.budget)
 
 
 @jax.jit
@@ -172,7 +176,7 @@ def _stretch(task: Task, now: _Run, until: ArrayLike) -> tuple[_Run, Result, Boo
     return now, result, going(now)
 
 
-def _consult(task: Task, state: State, proved_at: Array) -> tuple[Array, Array]:
+def _consult(task: Task, state: NewtonState, proved_at: Array) -> tuple[Array, Array]:
     """The passes after which the goal first proved a point optimal, and if it allows this one."""
     chart, point = task.land.chart, state.point
     x, grad = chart.unflatten(point.z), chart.layout.unflatten(point.raw_grad)
@@ -180,7 +184,7 @@ def _consult(task: Task, state: State, proved_at: Array) -> tuple[Array, Array]:
     return jnp.where(proved, jnp.minimum(proved_at, state.passes), proved_at), allowed
 
 
-def _entry(land: Landscape, state: State) -> History:
+def _entry(land: Landscape, state: NewtonState) -> History:
     passes = jnp.ceil(state.passes - 1e-3).astype(jnp.int32)
     return History(state.moves, passes, iteration.objective(land, state.point), None)
 

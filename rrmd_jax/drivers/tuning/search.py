@@ -218,6 +218,9 @@ def _scale(track: Track, epochs: int, key: Key[Array, ""]) -> float | None:
         if standings.progressed:
             # Not the best step: on a bounded domain, a wild one can land well by luck.
             gains = standings.gains
+            # A method that also shrinks x, say, gains something without any step.
+            if math.isclose(gains[0], gains[1], rel_tol=1e-3) and gains.max() > gains[0] > 0:
+                gains = gains - gains[0]
             first = np.argmax(gains > max(gains.max() / 300, track.origin.resolution))
             if 0 < first < count - 1 or ladders > 1:
                 return octaves[first] + math.log2(gains.max() / gains[first])

@@ -11,7 +11,7 @@ from rrmd_jax._util import trees
 from rrmd_jax.backend.platform import only_if
 from rrmd_jax.methods.newton import quadratic_program
 from rrmd_jax.methods.newton.landscape import Curvature, Landscape, Point
-from rrmd_jax.methods.newton.model import Audit, Doubts, Model, Step, as_metric
+from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric
 from rrmd_jax.methods.newton.regions import Region, Scalar, Vector, irregular
 
 # A sample of m rows gives the Hessian to about √(d/m).
@@ -115,7 +115,7 @@ class Dense(Model):
     def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
         return self, ~self.stale
 
-    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Audit:
+    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Trust:
         """Find the direction of least curvature. If rounding drowns that, measure it in the data.
 
         It is 0 where there are many minimisers. If they lie on a curved surface, it is no larger
@@ -124,7 +124,7 @@ class Dense(Model):
         region, z, root = land.region, point.z, jnp.sqrt(self.metric)
         shift, no = 32 * land.eps, jnp.array(False)
 
-        def examine() -> Audit:
+        def examine() -> Trust:
             face = _face(region, point, root)
             identity = jnp.eye(z.size, dtype=z.dtype)
             factors = lu_factor(face @ self.hessian + (identity - face) + shift * identity)
@@ -152,9 +152,9 @@ class Dense(Model):
             read = (singular | doubts.wandering) & doubts.affordable
             flat = only_if(read, is_flat, no)
             factor = jnp.where(singular, jnp.inf, 1 + region.least_damping(land.eps) / least)
-            return Audit(jnp.where(flat, 1, factor), flat, read)
+            return Trust(jnp.where(flat, 1, factor), flat, read)
 
-        return only_if(doubts.wanted, examine, Audit(jnp.ones_like(point.value), no, no))
+        return only_if(doubts.wanted, examine, Trust(jnp.ones_like(point.value), no, no))
 
 
 def _sample_size(n: int, d: int) -> int:

@@ -19,7 +19,7 @@ from rrmd_jax.methods.newton.trial import judge, residual
 _MOST_FAILURES = 20
 
 
-class State(NamedTuple):
+class NewtonState(NamedTuple):
     point: Point
     model: Model
     control: Control
@@ -41,10 +41,10 @@ class _Proposal(NamedTuple):
     audited: Bool[Array, ""]  # Finding that out took a pass.
 
 
-def start(land: Landscape, kind: type[Model], z: Vector) -> State:
+def start(land: Landscape, kind: type[Model], z: Vector) -> NewtonState:
     point, model = kind.start(land, z)
     finite = trees.all_finite((point.value, point.grad))
-    return State(
+    return NewtonState(
         point=point,
         model=model,
         control=first_control(z.dtype),
@@ -62,11 +62,13 @@ def objective(land: Landscape, point: Point) -> Scalar:
     return point.value + land.region.penalty(point.z)
 
 
-def is_tired(state: State) -> Bool[Array, ""]:
+def is_tired(state: NewtonState) -> Bool[Array, ""]:
     return state.progress.idle >= state.model.patience
 
 
-def iterate(land: Landscape, state: State, tol: Scalar, budget: Array, key: Key) -> State:
+def iterate(
+    land: Landscape, state: NewtonState, tol: Scalar, budget: Array, key: Key
+) -> NewtonState:
     """Try one step. It takes one pass, and more only if the budget has them."""
     point, tired, key = state.point, is_tired(state), jax.random.fold_in(key, state.steps)
     model, cost = state.model.refresh(land, point, key, budget - state.passes - 1)
@@ -100,7 +102,7 @@ def iterate(land: Landscape, state: State, tol: Scalar, budget: Array, key: Key)
     progress = stopping.progressed(
         state.progress, model.metric, moved, value, trial.blur, after, excused
     )
-    return State(
+    return NewtonState(
         point=kept,
         model=model.learn(land, point, new, extra, trial.ratio, taken),
         control=adapted(control, model, point.z, step, trial, land.eps),
@@ -115,7 +117,7 @@ def iterate(land: Landscape, state: State, tol: Scalar, budget: Array, key: Key)
 
 
 def _propose(
-    land: Landscape, state: State, before: Vector, allowed: Tolerance, affordable: Array
+    land: Landscape, state: NewtonState, before: Vector, allowed: Tolerance, affordable: Array
 ) -> tuple[Model, _Proposal]:
     point, model, tired = state.point, state.model, is_tired(state)
     least = jnp.asarray(land.region.least_damping(land.eps), point.z.dtype)
@@ -147,13 +149,13 @@ def _propose(
     # A multiplier's rounding can hide a slope, as on a simplex over which f barely varies.
     blur = land.eps * irregular(point.z) * point.raw_grad
     shaken = residual(land, model, point._replace(grad=point.grad + blur))
-    close &= flat | jnp.all(jnp.abs(shaken - before) / model.metric <= allowed.loose)
+    close &= jnp.all(jnp.abs(shaken - before) / model.metric <= allowed.loose)
     step = trees.select(saddle, _escape(land, state, allowed.loose), step)
     arrived = close & small & (settled | flat)
     return vouched, _Proposal(step, damping, final, arrived, close, audited)
 
 
-def _escape(land: Landscape, state: State, loose: Vector) -> Step:
+def _escape(land: Landscape, state: NewtonState, loose: Vector) -> Step:
     """A short step along negative curvature. Later steps double it."""
     point, metric, idle = state.point, state.model.metric, state.progress.idle
     length = 10 * jnp.linalg.norm(jnp.sqrt(metric) * loose)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 from rrmd_jax._util import trees
 from rrmd_jax.backend.platform import only_if
 from rrmd_jax.methods.newton.landscape import Landscape, Point
-from rrmd_jax.methods.newton.model import Audit, Doubts, Model, Step, as_metric, better, no_step
+from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric, better, no_step
 from rrmd_jax.methods.newton.regions import Scalar, Vector
 
 _PAIRS = 10
@@ -153,8 +153,8 @@ class LimitedMemory(Model):
         root = jnp.sqrt(self.metric)
         return _root_mean_square(root * z) / root
 
-    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Audit:
-        return Audit(jnp.maximum(0.1 / self.flattest, 1), jnp.array(False), jnp.array(False))
+    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Trust:
+        return Trust(jnp.maximum(0.1 / self.flattest, 1), jnp.array(False), jnp.array(False))
 
     def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
         # Measured elsewhere, the scatter could be far too large.

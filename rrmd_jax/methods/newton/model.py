@@ -29,7 +29,7 @@ class Doubts(NamedTuple):
     tolerance: Vector
 
 
-class Audit(NamedTuple):
+class Trust(NamedTuple):
     factor: Scalar  # by which the undamped step may understate the distance to a minimiser
     flat: Bool[Array, ""]  # There are many minimisers, and the undamped step runs along them.
     read: Bool[Array, ""]  # It took a pass.
@@ -87,7 +87,7 @@ class Model(eqx.Module):
         """For each entry, the size of the entries that its gradient depends on, in its units."""
 
     @abc.abstractmethod
-    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Audit:
+    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Trust:
         """How far a small step can be trusted."""
 
     @abc.abstractmethod

@@ -32,7 +32,7 @@ class _Dual(NamedTuple):
     damping: Scalar
 
 
-class _Search(NamedTuple):
+class _Continuation(NamedTuple):
     dual: _Dual
     best: Step
     bold: Bool[Array, ""]  # Steps are whole and go straight to the damping, while that helps.
@@ -59,7 +59,7 @@ def solve(
     def respond(force: Vector, level: Scalar) -> Vector:
         return root * region.step(z, level * metric, root * force, keep)
 
-    def iterate(search: _Search) -> _Search:
+    def iterate(search: _Continuation) -> _Continuation:
         w, force, level = search.dual
         s, push = jax.linearize(respond, force, level)
         bend = s @ hessian @ s
@@ -93,10 +93,12 @@ def solve(
         dual = only_if(~done & ~restart, advance, first)
         at_stage = jnp.where(settled | restart, 0, search.at_stage + 1)
         stride = jnp.where(bold, _STAGE, stride)
-        return _Search(dual, best, bold & ~restart, gap, stride, search.steps + 1, at_stage, done)
+        return _Continuation(
+            dual, best, bold & ~restart, gap, stride, search.steps + 1, at_stage, done
+        )
 
     zero, yes, stride = jnp.int32(0), jnp.array(True), jnp.asarray(_STAGE, z.dtype)
-    start = _Search(first, no_step(z), yes, 0 * stride, stride, zero, zero, ~yes)
+    start = _Continuation(first, no_step(z), yes, 0 * stride, stride, zero, zero, ~yes)
     end = lax.while_loop(lambda search: ~search.done & (search.steps < _MOST_STEPS), iterate, start)
     return end.best
 

@@ -56,6 +56,10 @@ class Region(eqx.Module):
         """Whether `step` is as stated, and no stand-in with another quadratic term."""
         return True
 
+    def extent(self, z: Vector) -> Vector:
+        """How far each entry can range."""
+        return jnp.full_like(z, jnp.inf)
+
     def grain(self, z: Vector, eps: float) -> ArrayLike:
         """The error of a step's entries that is not relative to those of z."""
         return 0.0
@@ -77,6 +81,9 @@ class Box(Region):
 
     def move(self, z: Vector, s: Vector) -> Vector:
         return _clip(z + s, self.low, self.high)
+
+    def extent(self, z: Vector) -> Vector:
+        return self.high - self.low
 
     def penalty(self, z: Vector) -> ArrayLike:
         return 0.0 if self.l1 is None else self.l1 * jnp.sum(jnp.sign(z) * z)
@@ -163,6 +170,9 @@ class Simplices(Region):
     def least_damping(self, eps: float) -> float:
         return 32 * eps
 
+    def extent(self, z: Vector) -> Vector:
+        return jnp.ones_like(z)
+
 
 class Densities(Region):
     """Positive definite Hermitian matrices of trace 1."""
@@ -200,6 +210,9 @@ class Densities(Region):
 
     def grain(self, z: Vector, eps: float) -> ArrayLike:
         return 4 * eps ** (2 / 3)
+
+    def extent(self, z: Vector) -> Vector:
+        return jnp.ones_like(z)
 
 
 def _identity(like: Array) -> Array:
@@ -273,6 +286,9 @@ class Product(Region):
 
     def grain(self, z: Vector, eps: float) -> ArrayLike:
         return jnp.concatenate(self._each(lambda r, some: 0 * some + r.grain(some, eps), z))
+
+    def extent(self, z: Vector) -> Vector:
+        return jnp.concatenate(self._each(lambda r, some: r.extent(some), z))
 
 
 def floor(dtype: Any) -> float:

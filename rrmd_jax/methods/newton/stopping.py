@@ -39,7 +39,7 @@ class Tolerance(NamedTuple):
 
 def tolerance(land: Landscape, model: Model, z: Vector, tol: Scalar) -> Tolerance:
     size, reach, eps = jnp.abs(z), model.reach(z), land.eps
-    spread = model.scatter / model.metric
+    spread = jnp.minimum(model.scatter / model.metric, land.region.extent(z))
     # An incomplete model's step does not amplify rounding, so it can be held to less.
     rounding = (size + reach) * eps ** (0.7 if model.complete else 0.85) + 8 * eps * spread
     tight = tol / model.caution * jnp.minimum(size + 1e-3 * spread, spread)
