@@ -16,9 +16,9 @@ from rrmd_jax.backend.platform import only_if
 from rrmd_jax.drivers import host
 from rrmd_jax.drivers.solution import History
 from rrmd_jax.methods.newton import iteration
-from rrmd_jax.methods.newton.dense import Dense, cost_in_passes
+from rrmd_jax.methods.newton.dense import DenseModel, cost_in_passes
 from rrmd_jax.methods.newton.iteration import NewtonState
-from rrmd_jax.methods.newton.landscape import Landscape, Point
+from rrmd_jax.methods.newton.landscape import Iterate, Landscape
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model
 from rrmd_jax.methods.newton.stopping import Ending
@@ -61,7 +61,7 @@ class Result(NamedTuple):
     params: PyTree
     ending: Int[Array, ""]
     history: History
-    point: Point
+    point: Iterate
     metric: Array
     steps: Int[Array, ""]  # failed ones too
 
@@ -70,7 +70,7 @@ def run(task: Task, progress: bool | str) -> Result:
     size = task.start.size
     # The limited-memory model needs a true projection to be quick.
     few = _FEW if task.land.region.projects else _MOST_FOR_DENSE
-    kind = Dense if size <= few else LimitedMemory
+    kind = DenseModel if size <= few else LimitedMemory
     # The cheap model gets the time that the dense one would take, and at most a step an unknown.
     chance = min(size, round(_DENSE_STEPS * cost_in_passes(task.land.f.size, size)))
     handover = chance if few < size <= _MOST_FOR_DENSE else None
@@ -145,7 +145,7 @@ def _needs_dense(task: Task, now: _Run) -> Bool[Array, ""]:
 @_precisely
 def _hand_over(task: Task, now: _Run) -> _Run:
     old = now.state
-    new = iteration.start(task.land, Dense, old.point.z)
+    new = iteration.start(task.land, DenseModel, old.point.z)
     new = new._replace(first=old.first, passes=old.passes + 1, steps=old.steps, moves=old.moves)
     return now._replace(state=new)
 

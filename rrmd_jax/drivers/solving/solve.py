@@ -13,7 +13,7 @@ from rrmd_jax.drivers.solving.implicit import differentiable_run
 from rrmd_jax.drivers.solving.run import Goal, Result, Task, run
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels.geometry import as_geometry
-from rrmd_jax.methods.newton.coordinates import Layout
+from rrmd_jax.methods.newton.coordinates import Packing
 from rrmd_jax.methods.newton.landscape import landscape
 from rrmd_jax.methods.newton.stopping import Ending
 from rrmd_jax.objectives.finite_sum import FiniteSum
@@ -64,8 +64,8 @@ def solve(
         >>> rows = jnp.array([[1.0, 3.0], [1.0, 0.25]])
         >>> f = rr.FiniteSum(lambda x, row: -jnp.log(row @ x), rows)
         >>> sol = rr.solve(f, jnp.full(2, 0.5), rr.kernels.Simplex())
-        >>> print(sol.params.round(3), sol.status.name)
-        [0.583 0.417] CONVERGED
+        >>> print(*(f"{x:.3f}" for x in sol.params), sol.status.name)
+        0.583 0.417 CONVERGED
     """
     task = _as_task(f, x0, kernel, l1, tol, passes, key)
     if not tracing.is_transformed():
@@ -80,7 +80,7 @@ def solve(
         status = jnp.array([_STATUS[ending] for ending in Ending], jnp.int32)[result.ending]
     x = result.params
     # A leaf that is less precise than the others may have been rounded onto the boundary.
-    x = as_geometry(kernel).cast(x, x) if Layout(x).is_mixed else x
+    x = as_geometry(kernel).cast(x, x) if Packing(x).is_mixed else x
     return Solution(x, status, result.history)
 
 
@@ -101,7 +101,7 @@ def _as_task(
             "differentiates the loss itself. Put the change into the loss, or use minimize."
         )
     geometry.check(x0, "x0")
-    layout = Layout(x0)
+    layout = Packing(x0)
     if not sum(layout.sizes):
         raise ValueError("x0 holds no entries: there is nothing to optimise.")
     if l1 is not None:
@@ -125,7 +125,7 @@ def explain(result: Result) -> str | None:
             f"{fault or f'The objective at x0 is {value}'}: start where the loss is finite and "
             "smooth for every row, and look for infinities in the data."
         )
-    single = Layout(result.params).eps > 1e-10
+    single = Packing(result.params).eps > 1e-10
     remedy = "use float64 (jax_enable_x64), " if single else ""
     return {
         Ending.UNRESOLVED: (

@@ -15,10 +15,10 @@ from rrmd_jax.kernels import Affine, Blocks, Custom, Scaled, VonNeumann
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.kernels.simplex import OnSimplex
 from rrmd_jax.methods.newton import regions
-from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
+from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector
 
 
-class Layout(eqx.Module):
+class Packing(eqx.Module):
     """The shapes of a pytree, which is laid end to end."""
 
     structure: Any = eqx.field(static=True)
@@ -57,10 +57,10 @@ class Chart(eqx.Module):
 
     # None if there is nothing to undo, so that kernels with one kind of domain share a program.
     kernel: Geometry | None
-    layout: Layout
+    layout: Packing
 
     def __init__(self, kernel: Geometry, x: PyTree) -> None:
-        self.kernel, self.layout = kernel if _is_warped(kernel) else None, Layout(x)
+        self.kernel, self.layout = kernel if _is_warped(kernel) else None, Packing(x)
 
     def flatten(self, x: PyTree) -> Vector:
         return self.layout.flatten(_forward(self.kernel, x))
@@ -69,8 +69,8 @@ class Chart(eqx.Module):
         return _backward(self.kernel, self.layout.unflatten(z))
 
 
-def region_of(kernel: Geometry, x0: PyTree, l1: ArrayLike | None) -> Region:
-    merged: list[tuple[Region, int]] = []
+def region_of(kernel: Geometry, x0: PyTree, l1: ArrayLike | None) -> ConvexSet:
+    merged: list[tuple[ConvexSet, int]] = []
     parts = _regions(kernel, x0, l1)
     for is_box, some in itertools.groupby(parts, lambda part: type(part[0]) is regions.Box):
         if is_box:
@@ -112,12 +112,12 @@ def _backward(kernel: Geometry | None, y: PyTree) -> PyTree:
     return y
 
 
-def _regions(kernel: Geometry, x: PyTree, l1: Any) -> list[tuple[Region, int]]:
+def _regions(kernel: Geometry, x: PyTree, l1: Any) -> list[tuple[ConvexSet, int]]:
     """The regions of x's parts with their sizes, in the order of its leaves."""
     if isinstance(kernel, Blocks):
         parts = kernel.split(x)[0]
         return [one for _, h, part in parts if h is not None for one in _regions(h, part, l1)]
-    layout, leaves = Layout(x), jax.tree.leaves(x)
+    layout, leaves = Packing(x), jax.tree.leaves(x)
     if _is_box(kernel):
         edges = (jax.tree.leaves(side) for side in _bounds(kernel, x))
         found = [_box(l1, *some) for some in zip(leaves, *edges, strict=True)]
@@ -132,7 +132,7 @@ def _regions(kernel: Geometry, x: PyTree, l1: Any) -> list[tuple[Region, int]]:
     return list(zip(found, layout.sizes, strict=True))
 
 
-def _box(l1: Any, start: Array, low: Array, high: Array) -> Region:
+def _box(l1: Any, start: Array, low: Array, high: Array) -> ConvexSet:
     l1 = None if l1 is None else jnp.asarray(l1, low.dtype)
     if jnp.iscomplexobj(start):
         return regions.Plane(l1)
@@ -171,11 +171,11 @@ def _halfway(a: Array, b: Array) -> Array:
     return jnp.where(middle < 0, -1, 1) * lax.bitcast_convert_type(jnp.abs(middle), a.dtype)
 
 
-class Domain(Region):
+class Domain(ConvexSet):
     """A domain of unknown shape, in which the kernel's own mirror step stands for a projection."""
 
     kernel: Geometry
-    layout: Layout
+    layout: Packing
     start: Vector
 
     def _inverse(self, p: Vector) -> Vector:

@@ -10,16 +10,16 @@ from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 from rrmd_jax._util import trees
 from rrmd_jax.backend.platform import only_if
 from rrmd_jax.methods.newton import quadratic_program
-from rrmd_jax.methods.newton.landscape import Curvature, Landscape, Point
+from rrmd_jax.methods.newton.landscape import Curvature, Iterate, Landscape
 from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric
-from rrmd_jax.methods.newton.regions import Region, Scalar, Vector, irregular
+from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector, irregular
 
 # A sample of m rows gives the Hessian to about √(d/m).
 _ROWS_PER_UNKNOWN = 40
 _CHUNK_ENTRIES = 1 << 17
 
 
-class Dense(Model):
+class DenseModel(Model):
     """B is the Hessian, with its negative eigenvalues turned round."""
 
     hessian: Float[Array, "d d"]
@@ -33,7 +33,7 @@ class Dense(Model):
     complete: ClassVar[bool] = True
 
     @classmethod
-    def start(cls, land: Landscape, z: Vector) -> tuple[Point, Self]:
+    def start(cls, land: Landscape, z: Vector) -> tuple[Iterate, Self]:
         rows = _sample_size(land.f.size, z.size)
         sample = None if rows == land.f.size else jnp.int32(rows)
         zeros = jnp.zeros_like(z)
@@ -51,13 +51,19 @@ class Dense(Model):
         point, whole = model.read(land, z)
         return point, trees.replace(model, whole=whole)
 
-    def read(self, land: Landscape, z: Vector) -> tuple[Point, PyTree]:
+    def read(self, land: Landscape, z: Vector) -> tuple[Iterate, PyTree]:
         if self.sample is None:
             return land.point_and_curvature(z, jnp.eye(z.size, dtype=z.dtype))
         return land.point(z), None
 
     def learn(
-        self, land: Landscape, old: Point, new: Point, extra: PyTree, ratio: Scalar, taken: Array
+        self,
+        land: Landscape,
+        old: Iterate,
+        new: Iterate,
+        extra: PyTree,
+        ratio: Scalar,
+        taken: Array,
     ) -> Self:
         if self.sample is None:
             return trees.replace(self, stale=taken, whole=trees.select(taken, extra, self.whole))
@@ -66,7 +72,7 @@ class Dense(Model):
         return trees.replace(self, stale=taken | (sample > self.sample), sample=sample)
 
     def refresh(
-        self, land: Landscape, point: Point, key: Key, spare: Scalar
+        self, land: Landscape, point: Iterate, key: Key, spare: Scalar
     ) -> tuple[Self, Scalar]:
         n, d = land.f.size, point.z.size
         if (whole := self.whole) is not None:
@@ -84,7 +90,7 @@ class Dense(Model):
 
         return only_if(wanted, measured, self), wanted * rows.astype(spare.dtype) / n
 
-    def _with(self, land: Landscape, point: Point, found: Curvature) -> Self:
+    def _with(self, land: Landscape, point: Iterate, found: Curvature) -> Self:
         hessian = (found.products + found.products.T) / 2
         curved = land.region.metric(point.z, jnp.abs(jnp.diagonal(hessian)))
         # Where a loss saturates, the diagonal collapses, and is no guide to a safe step.
@@ -105,7 +111,7 @@ class Dense(Model):
             stale=jnp.array(False),
         )
 
-    def step(self, land: Landscape, point: Point, damping: Scalar, keep: Scalar) -> Step:
+    def step(self, land: Landscape, point: Iterate, damping: Scalar, keep: Scalar) -> Step:
         return quadratic_program.solve(land.region, point, self.hessian, self.metric, damping, keep)
 
     def reach(self, z: Vector) -> Vector:
@@ -115,7 +121,7 @@ class Dense(Model):
     def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
         return self, ~self.stale
 
-    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Trust:
+    def audit(self, land: Landscape, point: Iterate, doubts: Doubts) -> Trust:
         """Find the direction of least curvature. If rounding drowns that, measure it in the data.
 
         It is 0 where there are many minimisers. If they lie on a curved surface, it is no larger
@@ -168,14 +174,14 @@ def cost_in_passes(n: int, d: int) -> float:
     return 1 + _sample_size(n, d) / n * d / 13 + d * d / (2 * n)
 
 
-def _face(region: Region, point: Point, root: Vector) -> Float[Array, "d d"]:
+def _face(region: ConvexSet, point: Iterate, root: Vector) -> Float[Array, "d d"]:
     """In the metric's units, the projection onto the directions that no bound holds."""
     _, push = jax.linearize(lambda force: region.step(point.z, root**2, force, 0), -point.grad)
     return jax.vmap(push)(jnp.diag(root)) * root[None]
 
 
 def _convexify(
-    region: Region, point: Point, hessian: Array, root: Vector, eps: float
+    region: ConvexSet, point: Iterate, hessian: Array, root: Vector, eps: float
 ) -> tuple[Array, Vector]:
     """A scaled Hessian made positive semidefinite, and a direction of negative curvature."""
     identity = jnp.eye(len(root), dtype=root.dtype)

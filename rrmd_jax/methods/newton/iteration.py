@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Key
 from rrmd_jax._util import trees
 from rrmd_jax.methods.newton import stopping
 from rrmd_jax.methods.newton.control import Control, adapted, first_control, rescaled
-from rrmd_jax.methods.newton.landscape import Landscape, Point
+from rrmd_jax.methods.newton.landscape import Iterate, Landscape
 from rrmd_jax.methods.newton.model import Doubts, Model, Step, no_step
 from rrmd_jax.methods.newton.regions import Scalar, Vector, irregular
 from rrmd_jax.methods.newton.stopping import Ending, Fading, Progress, Tolerance
@@ -20,12 +20,12 @@ _MOST_FAILURES = 20
 
 
 class NewtonState(NamedTuple):
-    point: Point
+    point: Iterate
     model: Model
     control: Control
     progress: Progress
     fading: Fading
-    first: Point
+    first: Iterate
     passes: Float[Array, ""]
     steps: Int[Array, ""]
     moves: Int[Array, ""]  # the steps that were taken
@@ -58,7 +58,7 @@ def start(land: Landscape, kind: type[Model], z: Vector) -> NewtonState:
     )
 
 
-def objective(land: Landscape, point: Point) -> Scalar:
+def objective(land: Landscape, point: Iterate) -> Scalar:
     return point.value + land.region.penalty(point.z)
 
 

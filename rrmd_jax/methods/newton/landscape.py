@@ -12,14 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
 from rrmd_jax._util import trees
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.methods.newton.coordinates import Chart, region_of
-from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
+from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector
 from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.finite_sum import FiniteSum
 
 _SCATTER_PROBES = 4
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """f and its gradient at z, without the region's penalty."""
 
     z: Vector
@@ -40,18 +40,20 @@ class Landscape(eqx.Module):
 
     f: FiniteSum
     chart: Chart
-    region: Region
+    region: ConvexSet
     tilt: Vector | None  # the ℓ1 term where it is linear, as it is on a simplex
 
     @property
     def eps(self) -> float:
         return self.chart.layout.eps
 
-    def point(self, z: Vector) -> Point:
+    def point(self, z: Vector) -> Iterate:
         sums = self.f.sum_all(lambda total, z: jax.value_and_grad(self._flat(total))(z), z)
         return self._point(z, *sums)
 
-    def point_and_curvature(self, z: Vector, ways: Float[Array, "k d"]) -> tuple[Point, Curvature]:
+    def point_and_curvature(
+        self, z: Vector, ways: Float[Array, "k d"]
+    ) -> tuple[Iterate, Curvature]:
         value, grad, products, squares = self.f.sum_all(self._second_order(z, ways), z)
         return self._point(z, value, grad), self._curvature(z, products, squares, self.f.size)
 
@@ -108,11 +110,11 @@ class Landscape(eqx.Module):
 
         return quantity
 
-    def _point(self, z: Vector, value: Scalar, grad: Vector) -> Point:
+    def _point(self, z: Vector, value: Scalar, grad: Vector) -> Iterate:
         value, grad = value / self.f.size, grad / self.f.size
         if self.tilt is not None:
             value, grad = value + self.tilt @ z, grad + self.tilt
-        return Point(z, value, grad, self.region.centre(z, grad))
+        return Iterate(z, value, grad, self.region.centre(z, grad))
 
     def _curvature(
         self, z: Vector, products: Array, squares: Vector, count: Array | int
@@ -133,7 +135,7 @@ def landscape(
 
 
 @jax.jit
-def _flatten(kernel: Geometry, x0: PyTree, l1: Any) -> tuple[Vector, Region, Vector | None]:
+def _flatten(kernel: Geometry, x0: PyTree, l1: Any) -> tuple[Vector, ConvexSet, Vector | None]:
     chart, region = Chart(kernel, x0), region_of(kernel, x0, l1)
     z = chart.flatten(x0)
     if l1 is None:

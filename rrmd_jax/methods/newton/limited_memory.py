@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
 from rrmd_jax.backend.platform import only_if
-from rrmd_jax.methods.newton.landscape import Landscape, Point
+from rrmd_jax.methods.newton.landscape import Iterate, Landscape
 from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric, better, no_step
 from rrmd_jax.methods.newton.regions import Scalar, Vector
 
@@ -36,7 +36,7 @@ class LimitedMemory(Model):
     complete: ClassVar[bool] = False
 
     @classmethod
-    def start(cls, land: Landscape, z: Vector) -> tuple[Point, Self]:
+    def start(cls, land: Landscape, z: Vector) -> tuple[Iterate, Self]:
         point, found = land.point_and_curvature(z, jnp.zeros((0, z.size), z.dtype))
         zeros, pairs, one = (
             jnp.zeros_like(z),
@@ -49,11 +49,11 @@ class LimitedMemory(Model):
         never = jnp.int32(0)
         return point, cls(metric, zeros, zeros, zeros, pairs, pairs, one, one, never, never, zeros)
 
-    def read(self, land: Landscape, z: Vector) -> tuple[Point, PyTree]:
+    def read(self, land: Landscape, z: Vector) -> tuple[Iterate, PyTree]:
         return land.point(z), None
 
     def refresh(
-        self, land: Landscape, point: Point, key: Key, spare: Scalar
+        self, land: Landscape, point: Iterate, key: Key, spare: Scalar
     ) -> tuple[Self, Scalar]:
         def measured() -> Self:
             root = jnp.sqrt(self.metric)
@@ -85,7 +85,13 @@ class LimitedMemory(Model):
         return only_if(wanted, measured, self), wanted.astype(spare.dtype)
 
     def learn(
-        self, land: Landscape, old: Point, new: Point, extra: PyTree, ratio: Scalar, taken: Array
+        self,
+        land: Landscape,
+        old: Iterate,
+        new: Iterate,
+        extra: PyTree,
+        ratio: Scalar,
+        taken: Array,
     ) -> Self:
         s = new.z - old.z
         y = land.region.centre(new.z, new.raw_grad - old.raw_grad)
@@ -126,7 +132,7 @@ class LimitedMemory(Model):
         signs = jnp.repeat(jnp.array([1, -1], gram.dtype), _PAIRS)
         return jnp.where(jnp.all(jnp.isfinite(factor)), factors, 0), signs
 
-    def step(self, land: Landscape, point: Point, damping: Scalar, keep: Scalar) -> Step:
+    def step(self, land: Landscape, point: Iterate, damping: Scalar, keep: Scalar) -> Step:
         """Newton's method on the few unknowns u = Ws, as in `quadratic_program`."""
         factors, signs = self._factors()
         base, extra = self.level * self.metric, damping * self.metric
@@ -153,7 +159,7 @@ class LimitedMemory(Model):
         root = jnp.sqrt(self.metric)
         return _root_mean_square(root * z) / root
 
-    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Trust:
+    def audit(self, land: Landscape, point: Iterate, doubts: Doubts) -> Trust:
         return Trust(jnp.maximum(0.1 / self.flattest, 1), jnp.array(False), jnp.array(False))
 
     def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, DTypeLike, Key, PyTree
 
 from rrmd_jax._util import trees
-from rrmd_jax.methods.newton.landscape import Landscape, Point
-from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
+from rrmd_jax.methods.newton.landscape import Iterate, Landscape
+from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector
 
 
 class Step(NamedTuple):
@@ -59,26 +59,32 @@ class Model(eqx.Module):
 
     @classmethod
     @abc.abstractmethod
-    def start(cls, land: Landscape, z: Vector) -> tuple[Point, Self]:
+    def start(cls, land: Landscape, z: Vector) -> tuple[Iterate, Self]:
         """One pass at z, and a model that is yet to be refreshed."""
 
     @abc.abstractmethod
     def refresh(
-        self, land: Landscape, point: Point, key: Key, spare: Scalar
+        self, land: Landscape, point: Iterate, key: Key, spare: Scalar
     ) -> tuple[Self, Scalar]:
         """The model made ready for a step, and the passes that took, which are at most `spare`."""
 
     @abc.abstractmethod
-    def step(self, land: Landscape, point: Point, damping: Scalar, keep: Scalar) -> Step:
+    def step(self, land: Landscape, point: Iterate, damping: Scalar, keep: Scalar) -> Step:
         """The minimiser over the region of the model plus ½·damping·Σ metric·s²."""
 
     @abc.abstractmethod
-    def read(self, land: Landscape, z: Vector) -> tuple[Point, PyTree]:
+    def read(self, land: Landscape, z: Vector) -> tuple[Iterate, PyTree]:
         """One pass at z, with anything that `learn` is to be given."""
 
     @abc.abstractmethod
     def learn(
-        self, land: Landscape, old: Point, new: Point, extra: PyTree, ratio: Scalar, taken: Array
+        self,
+        land: Landscape,
+        old: Iterate,
+        new: Iterate,
+        extra: PyTree,
+        ratio: Scalar,
+        taken: Array,
     ) -> Self:
         """The model after a trial, whose decrease was `ratio` times the predicted one."""
 
@@ -87,7 +93,7 @@ class Model(eqx.Module):
         """For each entry, the size of the entries that its gradient depends on, in its units."""
 
     @abc.abstractmethod
-    def audit(self, land: Landscape, point: Point, doubts: Doubts) -> Trust:
+    def audit(self, land: Landscape, point: Iterate, doubts: Doubts) -> Trust:
         """How far a small step can be trusted."""
 
     @abc.abstractmethod
@@ -100,7 +106,13 @@ def no_step(z: Vector) -> Step:
 
 
 def better(
-    best: Step, region: Region, point: Point, s: Vector, bend: Scalar, damping: Vector, exact: Array
+    best: Step,
+    region: ConvexSet,
+    point: Iterate,
+    s: Vector,
+    bend: Scalar,
+    damping: Vector,
+    exact: Array,
 ) -> Step:
     """`best`, or the best part of s if that lowers the damped model further."""
     slope = point.grad @ s + region.penalty_change(point.z, s)
@@ -120,7 +132,7 @@ def faintest(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
 
 
-def as_metric(region: Region, point: Point, curved: Vector) -> Vector:
+def as_metric(region: ConvexSet, point: Iterate, curved: Vector) -> Vector:
     """The measured diagonal, with a weight that allows a long step where f is straight."""
     length = jnp.max(jnp.abs(point.z))
     straight = jnp.abs(point.grad) / jnp.where(length > 0, length, 1)

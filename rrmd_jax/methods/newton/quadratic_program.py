@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rrmd_jax._util import trees
 from rrmd_jax.backend.platform import only_if
-from rrmd_jax.methods.newton.landscape import Point
+from rrmd_jax.methods.newton.landscape import Iterate
 from rrmd_jax.methods.newton.model import Step, better, no_step
-from rrmd_jax.methods.newton.regions import Region, Scalar, Vector
+from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector
 
 _MOST_STEPS = 150
 _STAGE = 0.03
@@ -44,8 +44,8 @@ class _Continuation(NamedTuple):
 
 
 def solve(
-    region: Region,
-    point: Point,
+    region: ConvexSet,
+    point: Iterate,
     hessian: Float[Array, "d d"],
     metric: Vector,
     damping: Scalar,

@@ -18,7 +18,7 @@ Vector = Float[Array, " d"]
 Scalar = Float[Array, ""]
 
 
-class Region(eqx.Module):
+class ConvexSet(eqx.Module):
     """The closure of a kernel's domain, with the ℓ1 term if there is one."""
 
     @abc.abstractmethod
@@ -65,7 +65,7 @@ class Region(eqx.Module):
         return 0.0
 
 
-class Box(Region):
+class Box(ConvexSet):
     """Bounds on each entry, which may be infinite."""
 
     low: Vector
@@ -95,7 +95,7 @@ class Box(Region):
         return self.l1 * jnp.sum(jnp.where(same, jnp.sign(z) * s, jnp.abs(z + s) - jnp.abs(z)))
 
 
-class Plane(Region):
+class Plane(ConvexSet):
     """Complex numbers: their real parts, then their imaginary parts."""
 
     l1: Scalar | None
@@ -122,7 +122,7 @@ class Plane(Region):
         return self.l1 * jnp.sum(squares / jnp.where(both > 0, both, 1))
 
 
-class Simplices(Region):
+class Simplices(ConvexSet):
     """An array that is positive and sums to 1 along an axis."""
 
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -174,7 +174,7 @@ class Simplices(Region):
         return jnp.ones_like(z)
 
 
-class Densities(Region):
+class Densities(ConvexSet):
     """Positive definite Hermitian matrices of trace 1."""
 
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -249,10 +249,10 @@ def _nearest_density_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     return (vectors * kept[..., None, :]) @ adjoint, vectors @ change @ adjoint
 
 
-class Product(Region):
+class Product(ConvexSet):
     """Regions side by side."""
 
-    parts: tuple[Region, ...]
+    parts: tuple[ConvexSet, ...]
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     def _each(self, method: Callable[..., Any], *vectors: Vector) -> list:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from rrmd_jax.methods.newton.landscape import Landscape, Point
+from rrmd_jax.methods.newton.landscape import Iterate, Landscape
 from rrmd_jax.methods.newton.model import Model, Step
 from rrmd_jax.methods.newton.regions import Scalar, Vector
 
@@ -30,13 +30,19 @@ class Trial(NamedTuple):
         return self.ratio > 1e-4
 
 
-def residual(land: Landscape, model: Model, point: Point) -> Vector:
+def residual(land: Landscape, model: Model, point: Iterate) -> Vector:
     """The gradient, less what the bounds and the ℓ1 term hold back."""
     return -model.metric * land.region.step(point.z, model.metric, -point.grad, 0)
 
 
 def judge(
-    land: Landscape, model: Model, step: Step, old: Point, new: Point, before: Vector, fall: Scalar
+    land: Landscape,
+    model: Model,
+    step: Step,
+    old: Iterate,
+    new: Iterate,
+    before: Vector,
+    fall: Scalar,
 ) -> Trial:
     """`before` is the old point's residual, and `fall` how far f has fallen since the start."""
     s, eps, metric = new.z - old.z, land.eps, model.metric
