@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax._src import compiler
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -36,12 +37,23 @@ def model(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture
-def hasty():
-    """Half the time to compile, for tests of many small programs."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+# Most of the suite's time goes into compiling small programs, which takes a third as long so.
+HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# These depend on the machine code, or run for long, and are compiled as for users.
+OPTIMISED = ("tests/backend/", "tests/kernels/", "tests/release/", "test_answers.py")
+
+
+@pytest.fixture(autouse=True)
+def hasty(request, monkeypatch):
+    """JAX has no public way to set XLA's options for a while."""
+    usual = compiler.get_compile_options
+
+    def options(*arguments, env_options_overrides, **rest):
+        overrides = HASTY | (env_options_overrides or {})
+        return usual(*arguments, env_options_overrides=overrides, **rest)
+
+    if not any(name in request.node.nodeid for name in OPTIMISED):
+        monkeypatch.setattr(compiler, "get_compile_options", options)
 
 
 @pytest.fixture(autouse=True)
