@@ -10,7 +10,6 @@ from scipy import optimize
 import rrmd_jax as rr
 from rrmd_jax import kernels
 
-pytestmark = pytest.mark.usefixtures("hasty")
 CONVERGED = rr.Status.CONVERGED
 TOL = {np.float32: 1e-3, np.float64: 1e-6}
 

@@ -13,8 +13,6 @@ from test_solve import CONVERGED, TOL, close, one_way, other_way, squares
 import rrmd_jax as rr
 from rrmd_jax import kernels
 
-pytestmark = pytest.mark.usefixtures("hasty")
-
 
 def quietly(*arguments, **options):
     with warnings.catch_warnings():
@@ -56,7 +54,7 @@ def linear_counts(x, row):
 
 
 @one_way
-@pytest.mark.parametrize("start", [1e-15, 1e-6, 1.0, 1e8])
+@pytest.mark.parametrize("start", [1e-15, 1e-6, 1.0, 1e8, 1e13])
 def test_a_start_beside_the_boundary_or_far_from_it(start, dtype, model):
     for background, counts, truth in [(0, [0, 3], [0, 6]), (1, [2, 4], [2, 6])]:
         data = np.eye(2) / 2, np.array(counts), np.full(2, background)
@@ -64,6 +62,17 @@ def test_a_start_beside_the_boundary_or_far_from_it(start, dtype, model):
         sol = rr.solve(f, jnp.array([1.0, start]), kernels.Shannon())
         assert sol.status == CONVERGED
         close(sol.params, np.array(truth), dtype)
+
+
+@one_way
+def test_answers_that_start_each_other_do_not_sink_into_underflow(dtype, model):
+    x, scale = jnp.ones(2), 1e-3
+    for count in range(1, 15):
+        data = scale * np.eye(2), np.array([0, count]), np.zeros(2)
+        f = rr.FiniteSum(linear_counts, [v.astype(dtype) for v in data])
+        sol = rr.solve(f, x, kernels.Shannon())
+        assert sol.status == CONVERGED
+        close(x := sol.params, np.array([0, count / scale]), dtype)
 
 
 @one_way
@@ -179,11 +188,12 @@ def test_a_minimiser_without_curvature(dtype, model):
 
 
 @one_way
-def test_a_start_where_the_loss_is_straight(dtype, model):
+@pytest.mark.parametrize("kernel", [kernels.Euclidean(), kernels.Shannon()], ids=["free", "bound"])
+def test_a_start_where_the_loss_is_straight(kernel, dtype, model):
     rows = np.array([0.3, 1.0, 2.5])
     f = rr.FiniteSum(lambda x, b: jnp.logaddexp(x - b, b - x), rows.astype(dtype))
     truth = optimize.brentq(lambda x: np.sum(2 * special.expit(2 * (x - rows)) - 1), 0, 3)
-    for start in (20.0, -300.0, 1e6):
-        sol = rr.solve(f, start, kernels.Euclidean())
+    for start in filter(kernel.contains, (10.0, 20.0, -300.0, 1e6)):
+        sol = rr.solve(f, start, kernel)
         assert sol.status == CONVERGED
         close(sol.params, truth, dtype)

@@ -10,8 +10,6 @@ from test_solve import CONVERGED, TOL, close, onto_densities, squares
 import rrmd_jax as rr
 from rrmd_jax import kernels
 
-pytestmark = pytest.mark.usefixtures("hasty")
-
 
 def fit(A, b, x0, **options):
     return rr.solve(rr.FiniteSum(squares, (A, b)), x0, kernels.Shannon(), **options)

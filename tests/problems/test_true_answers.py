@@ -8,8 +8,6 @@ from scipy import sparse
 
 from rrmd_jax import problems
 
-pytestmark = pytest.mark.usefixtures("hasty")
-
 
 def assert_solved(problem, truth, rtol=1e-3, **options):
     answer = problems.solve(problem, **options)

@@ -137,9 +137,16 @@ def _box(l1: Any, start: Array, low: Array, high: Array) -> ConvexSet:
     if jnp.iscomplexobj(start):
         return regions.Plane(l1)
     start, low, high = lax.stop_gradient(start.ravel()), low.ravel(), high.ravel()
-    floor, share = regions.floor(start.dtype), float(jnp.finfo(start.dtype).eps) ** 2
-    below, above = (lax.stop_gradient(share * gap) for gap in (start - low, high - start))
-    return regions.Box(low + jnp.minimum(floor, below), high - jnp.minimum(floor, above), l1)
+    below, above = (lax.stop_gradient(_margin(gap)) for gap in (start - low, high - start))
+    return regions.Box(low + below, high - above, l1)
+
+
+def _margin(gap: Array) -> Array:
+    """How near a bound a run may come, from a start at this distance."""
+    floor, eps = regions.floor(gap.dtype), float(jnp.finfo(gap.dtype).eps)
+    # Only tiny units lower the floor. An earlier answer lies on it, and must not sink each time.
+    usual = (gap == floor) | (gap > floor) & (jnp.max(gap, initial=0) * eps > floor)
+    return jnp.where(usual, floor, eps**2 * gap)
 
 
 def _bounds(kernel: Geometry, x: PyTree) -> tuple[PyTree, PyTree]:

@@ -82,7 +82,8 @@ def iterate(
     trial = judge(land, model, step, point, new, before, state.first.value - point.value)
 
     spent, fading = tired & proposal.final, state.fading.after(model.curved)
-    reached = proposal.arrived & ~trial.sliding | spent & proposal.close
+    confirmed = jnp.all(jnp.abs(trial.residual) / model.metric <= 10 * allowed.loose)
+    reached = confirmed & (proposal.arrived & ~trial.sliding | spent & proposal.close)
     endings = {
         Ending.UNBOUNDED: (
             trial.taken & stopping.has_run_off(new.z, state.first.z) | (new.value == -jnp.inf)
@@ -126,20 +127,28 @@ def _propose(
     def within(step: Step, bound: Vector) -> Bool[Array, ""]:
         return jnp.all(jnp.maximum(jnp.abs(step.s), jnp.abs(before) / model.metric) <= bound)
 
+    # Where f is nearly straight, any distance to a bound looks small, though f may turn within it.
+    # So a last step goes all the way, to see the slope there. If that fails, the next one does not.
+    last = within(no_step(point.z), allowed.tight) & (state.control.failures % 2 == 0) | tired
+    keep = jnp.where(last, 0, state.control.keep)
+
     # A step may be small only because it is damped, so it is then found again without. As a loop,
     # that compiles the model's step once.
     def find(turn: tuple) -> tuple:
         count, damped, _ = turn
-        step = model.step(land, point, jnp.where(count == 0, damping, least), state.control.keep)
+        step = model.step(land, point, jnp.where(count == 0, damping, least), keep)
         return count + 1, trees.select(count == 0, step, damped), step
 
+    def is_final(step: Step) -> Bool[Array, ""]:
+        return tired | last & within(step, allowed.tight)
+
     def more(turn: tuple) -> Bool[Array, ""]:
-        return (turn[0] == 0) | (turn[0] == 1) & (tired | within(turn[1], allowed.tight))
+        return (turn[0] == 0) | (turn[0] == 1) & is_final(turn[1])
 
     _, damped, free = lax.while_loop(more, find, (jnp.int32(0), no_step(point.z), no_step(point.z)))
     small, settled = within(damped, allowed.tight), within(free, allowed.tight)
-    vouched, fresh = model.vouch(small | tired)
-    final = (small | tired) & fresh
+    vouched, fresh = model.vouch(is_final(damped))
+    final = is_final(damped) & fresh
     saddle = final & jnp.any(model.escape != 0)
     doubts = Doubts(final & ~saddle, ~settled, affordable, allowed.loose)
     factor, flat, audited = model.audit(land, point, doubts)

@@ -76,6 +76,7 @@ class LimitedMemory(Model):
                 curved=curved,
                 escape=escape,
                 level=_level(self.steps[-1], self.changes[-1], metric, jnp.ones_like(self.level)),
+                flattest=jnp.minimum(self.flattest / jnp.exp(jnp.minimum(jnp.max(shift), 0)), 1),
                 age=jnp.int32(0),
                 due=jnp.where(steady, jnp.maximum(2 * self.due, 16), jnp.maximum(self.due, 2) + 1),
                 drift=jnp.zeros_like(root),

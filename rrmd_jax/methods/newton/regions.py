@@ -77,10 +77,17 @@ class Box(ConvexSet):
             s = force / weights
         else:
             s = _clip(-z, (force - self.l1) / weights, (force + self.l1) / weights)
-        return _clip(s, (1 - keep) * (self.low - z), (1 - keep) * (self.high - z))
+        return _clip(s, (1 - keep) * (self._low(z) - z), (1 - keep) * (self.high - z))
 
     def move(self, z: Vector, s: Vector) -> Vector:
-        return _clip(z + s, self.low, self.high)
+        return _clip(z + s, self._low(z), self.high)
+
+    def _low(self, z: Vector) -> Vector:
+        """Where the other entries dwarf the floor, it leaves room for a small factor too."""
+        limits = jnp.finfo(z.dtype)
+        higher = jnp.minimum(limits.tiny ** (1 / 3), limits.eps**2 * jnp.max(jnp.abs(z)))
+        lift = lax.stop_gradient(jnp.maximum(jnp.minimum(higher, z) - self.low, 0))
+        return self.low + jnp.where(self.low == floor(z.dtype), lift, 0)
 
     def extent(self, z: Vector) -> Vector:
         return self.high - self.low
