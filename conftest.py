@@ -40,20 +40,35 @@ def model(request, monkeypatch):
 # Most of the suite's time goes into compiling small programs, which takes a third as long so.
 HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # These depend on the machine code, or run for long, and are compiled as for users.
-OPTIMISED = ("tests/backend/", "tests/kernels/", "tests/release/", "test_answers.py")
+OPTIMISED = ("tests/backend/", "tests/kernels/", "tests/release/", "tomography.py")
+
+
+@pytest.fixture(scope="session")
+def last_way():
+    jax.jit(lambda: 0)()  # XLA reads its flags now, before they are set for child processes.
+    return {}
 
 
 @pytest.fixture(autouse=True)
-def hasty(request, monkeypatch):
+def hasty(request, monkeypatch, last_way):
     """JAX has no public way to set XLA's options for a while."""
-    usual = compiler.get_compile_options
+    usual, wanted = compiler.get_compile_options, not is_among(request.node, OPTIMISED)
 
     def options(*arguments, env_options_overrides, **rest):
         overrides = HASTY | (env_options_overrides or {})
         return usual(*arguments, env_options_overrides=overrides, **rest)
 
-    if not any(name in request.node.nodeid for name in OPTIMISED):
+    if last_way.get("hasty", wanted) != wanted:
+        jax.clear_caches()
+    last_way["hasty"] = wanted
+    if wanted:
         monkeypatch.setattr(compiler, "get_compile_options", options)
+        flags = (f"--{name}={value}".lower() for name, value in HASTY.items())
+        monkeypatch.setenv("XLA_FLAGS", " ".join(flags))
+
+
+def is_among(item, names):
+    return any(name in item.nodeid for name in names)
 
 
 @pytest.fixture(autouse=True)
@@ -133,5 +148,5 @@ def pytest_collection_modifyitems(items):
     counts = collections.Counter()
     items[:] = [item for item in items if is_its_turn(item, counts)]
     for item in items:
-        if any(name in item.nodeid for name in SLOW) and "README" not in item.nodeid:
+        if is_among(item, SLOW) and "README" not in item.nodeid:
             item.add_marker(pytest.mark.slow)

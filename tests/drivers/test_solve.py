@@ -144,6 +144,7 @@ def assert_projected(case, dtype):
             float(f.value(sol.params)), rel=1e-5
         )
         again = rr.solve(f, sol.params, case.kernel)
+        assert case.kernel.contains(again.params)
         assert (again.status, again.history.passes[-1] <= 4) == (CONVERGED, True)
 
 

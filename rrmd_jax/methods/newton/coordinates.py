@@ -204,8 +204,12 @@ class Domain(ConvexSet):
     def move(self, z: Vector, s: Vector) -> Vector:
         # On the boundary itself the kernel is too steep to slide along.
         margin, end = self.layout.eps**0.75, z + s
-        beyond = self.layout.unflatten(end + margin * (end - self.start))
-        return jnp.where(self.kernel.contains(beyond), end, end + margin * (self.start - end))
+        outward = margin * (end - self.start)
+        end = jnp.where(self._contains(end + outward), end, end - outward)
+        return jnp.where(self._contains(end), end, z)
+
+    def _contains(self, z: Vector) -> Array:
+        return self.kernel.contains(self.layout.unflatten(z))
 
     @property
     def projects(self) -> bool:
