@@ -43,6 +43,11 @@ def chunk_size(total: Callable, x: PyTree, data: PyTree) -> int:
     return n if n * per_row <= budget else max(8, budget // (per_row + trees.byte_size(data) // n))
 
 
+def is_small_model(x: PyTree, data: PyTree) -> bool:
+    """Whether x is about as large as a row, so that reading the rows is most of the cost."""
+    return trees.byte_size(x) <= 2 * trees.byte_size(data) // len(jax.tree.leaves(data)[0])
+
+
 def in_pieces(
     whole: Callable[[], PyTree], part: Callable, size: int, row_bytes: int, x_bytes: int
 ) -> PyTree:

@@ -3,15 +3,42 @@
 import contextlib
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, DTypeLike, PyTree
 
 
 def has_float64() -> bool:
     return jax.default_backend() in ("cpu", "gpu")
+
+
+@contextlib.contextmanager
+def double_precision(tree: PyTree = None) -> Iterator[PyTree]:
+    """Compute in float64, on the CPU if the accelerator has none. It gives `tree`, moved there."""
+    with jax.enable_x64(True):
+        if has_float64():
+            yield tree
+            return
+        cpu = jax.local_devices(backend="cpu")[0]
+        with jax.default_device(cpu):
+            yield jax.tree.map(
+                lambda leaf: jax.device_put(leaf, cpu) if isinstance(leaf, jax.Array) else leaf,
+                tree,
+            )
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    """Matrix products keep all their digits, unless the user has chosen otherwise."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def shareable(array: Array) -> Array | np.ndarray:
+    """On a CPU a view, from which its devices take rows without a copy. Elsewhere the array."""
+    on_host = all(device.platform == "cpu" for device in array.devices())
+    return np.asarray(array) if on_host and isinstance(array.dtype, np.dtype) else array
 
 
 def rounded(x: Array, dtype: DTypeLike) -> Array:
@@ -36,12 +63,3 @@ def use_every_core() -> None:
     # JAX refuses once it has started, as when `main` is called from a program.
     with contextlib.suppress(RuntimeError):
         jax.config.update("jax_num_cpu_devices", cores or 1)
-
-
-def only_if(needed: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """`lax.cond`, but under `vmap` too nothing is computed unless some run needs it."""
-
-    def once(_: tuple) -> tuple:
-        return jnp.array(False), compute()
-
-    return jax.lax.while_loop(lambda state: state[0], once, (needed, otherwise))[1]

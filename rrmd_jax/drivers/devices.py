@@ -15,8 +15,8 @@ from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Bool, Int, PyTree
 
 from rrmd_jax._util import checks, trees
-from rrmd_jax.backend import chunks, stacking
-from rrmd_jax.objectives.batch import Batch, piece_of
+from rrmd_jax.backend import chunks, platform
+from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import Objective, Quantity
 
@@ -26,8 +26,8 @@ RUNS, ROWS = "runs", "rows"
 class SplitSum(Objective):
     """A `FiniteSum` of which each device along `rows` holds one stretch, inside `shard_map`.
 
-    Every device draws the whole order and works on the rows of each batch that it holds, so the
-    iterates are those of a single device.
+    Every device draws the whole order, so the iterates are those of a single device. How a batch
+    falls on the devices decides no branch, since an accelerator would wait for the host there.
     """
 
     local: FiniteSum  # padded at the end, so that all stretches are equally long
@@ -50,24 +50,30 @@ class SplitSum(Objective):
 
     def sum_batch(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
         local, held = self._locate(batch)
-        held &= True if batch.mask is None else batch.mask != 0
-        # A device holds about its share of a batch but may hold all of it: go on while it has more.
-        size = math.ceil(batch.size / lax.axis_size(ROWS))
-        (found,) = jnp.nonzero(held, size=batch.size + -batch.size % size, fill_value=held.argmax())
-        factors = None if batch.factors is None else batch.factors[found]
-        mine, count = Batch(local[found], held.sum(), factors, 1.0, len(found)), held.sum()
+        if chunks.is_small_model(x, self.local.data):
+            # Computing on all B places costs less than sending rows would.
+            held &= True if batch.mask is None else batch.mask != 0
+            rows = jnp.where(held, local, local[held.argmax()])
+            weights = held if batch.factors is None else held * batch.factors
+            total = self.local.sum_batch(quantity, x, Batch(rows, None, weights, 1.0, batch.size))
+            return lax.psum(
+                trees.select(held.any(), total, jax.tree.map(jnp.zeros_like, total)), ROWS
+            )
 
-        def total(start: Array) -> PyTree:
-            return self.local.sum_batch(quantity, x, piece_of(mine, start, size))
+        # The devices deal the rows out afresh, so that each has its share whatever the order.
+        share = math.ceil(batch.size / lax.axis_size(ROWS))
+        places = jnp.arange(share * lax.axis_size(ROWS)).reshape(-1, share)
+        rows, mine = jnp.minimum(places, batch.size - 1), places[lax.axis_index(ROWS)]
+        own = rows[lax.axis_index(ROWS)]
+        holders = batch.rows[own] // self.local.size
 
-        def part(start: Array) -> PyTree:
-            # Under a vmap over keys, a task with no rows here follows those that have some.
-            some = lambda: trees.select(start < count, total(start), zeros)  # noqa: E731
-            return lax.cond(stacking.any_run(start < count), some, lambda: zeros)
+        def deal(leaf: Array) -> Array:
+            return lax.all_to_all(leaf[local[rows]], ROWS, 0, 0)[holders, jnp.arange(share)]
 
-        starts = jnp.arange(0, len(found), size)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(total, starts[0]))
-        return lax.psum(chunks.sum_over(part, starts, like=zeros), ROWS)
+        dealt = trees.replace(self.local, data=jax.tree.map(deal, self.local.data))
+        weights = (mine < batch.size) * (True if batch.mask is None else batch.mask[own])
+        whole = Batch(jnp.uint32(0), None, weights, 1.0, share)
+        return lax.psum(dealt.sum_batch(quantity, x, whole), ROWS)
 
     def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
         local, held = self._locate(batch)
@@ -118,20 +124,23 @@ def place_data(f: FiniteSum, mesh: Mesh | None) -> Any:
 
     def place(leaf: Array) -> Array:
         if checks.is_traced(leaf) or len(leaf.sharding.device_set) > 1:
-            if spare:
-                leaf = jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
-            return jax.device_put(leaf, sharding)
-        # A view, from which CPU devices take their rows without a copy.
-        whole = np.asarray(leaf)
-
-        def stretch(index: Any) -> np.ndarray:
-            rows = range(f.size + spare)[index[0]]
-            return whole[index] if rows.stop <= f.size else whole.take(rows, axis=0, mode="clip")
-
-        return jax.make_array_from_callback((f.size + spare, *leaf.shape[1:]), sharding, stretch)
+            return jax.device_put(_padded(leaf, spare), sharding)
+        shape, stretches = (f.size + spare, *leaf.shape[1:]), {}
+        whole = platform.shareable(leaf)
+        for device, index in sharding.addressable_devices_indices_map(shape).items():
+            start, stop, _ = index[0].indices(shape[0])
+            part = whole if mesh.shape[ROWS] == 1 else whole[min(start, f.size - 1) : stop]
+            stretches[device] = jax.device_put(_padded(part, stop - start - len(part)), device)
+            # A stretch that was cut out on the first device is freed before the next is.
+            stretches[device].block_until_ready()
+        return jax.make_array_from_single_device_arrays(shape, sharding, [*stretches.values()])
 
     placed = trees.replace(f, data=jax.tree.map(place, f.data), loss=replicate(f.loss, mesh))
     return placed if mesh.shape[ROWS] == 1 else SplitSum(placed, f.size)
+
+
+def _padded(rows: Any, spare: int) -> Any:
+    return jnp.concatenate([rows, rows[np.full(spare, -1)]]) if spare else rows
 
 
 def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:

@@ -15,6 +15,8 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, PyTree
 
+from rrmd_jax.backend import loops, platform
+
 Map = Callable[[PyTree], PyTree]
 
 # Up to this many unknowns a Hessian is factorised; beyond, only its products are used.
@@ -124,6 +126,8 @@ def _search(
     def advance(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
         old, count = carry
         value, slope = jax.jvp(excess, (old.x,), (jnp.ones_like(old.x),))
+        # Computed twice, with another rounding, it could move neither end of the bracket.
+        value = platform.computed_once(value)
         below = jnp.where(jnp.isnan(value), ~rising, value < 0)
         low, high = jnp.where(below, old.x, old.low), jnp.where(below, old.high, old.x)
         lost = jnp.where(below == rising, old.lost, jnp.isnan(value))
@@ -152,7 +156,7 @@ def _search(
 
     never, unknown = jnp.zeros(start.shape, bool), jnp.full_like(start, jnp.inf)
     first = _Search(start, start, low, high, unknown, -unknown, never, never)
-    last = lax.while_loop(running, advance, (first, jnp.int32(0)))[0]
+    last = loops.settle(running, advance, (first, jnp.int32(0)))[0]
     return last._replace(lost=last.lost | ~last.done)
 
 

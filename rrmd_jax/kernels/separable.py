@@ -92,6 +92,9 @@ class Separable(Geometry):
     def sum_blocks(self, tree: PyTree) -> PyTree:
         return tree
 
+    def spread(self, flags: PyTree) -> PyTree:
+        return flags
+
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         return self._map(lambda h, q, v: h.leaf_gap(q, v, vectors.cast(step, q)), p, direction)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
+from rrmd_jax.backend import loops
 from rrmd_jax.kernels import special, vectors
 from rrmd_jax.kernels.burg import Burg
 from rrmd_jax.kernels.geometry import Geometry, Layout, as_axis, check_axis, point_map
@@ -172,7 +173,8 @@ def _reciprocals(p: Array, axis: int) -> Array:
         return jnp.any(level - previous > tolerance * level)
 
     start = jnp.maximum(1, size + total(p) / size)
-    x = 1 / (jax.lax.while_loop(moving, climb, (start, jnp.zeros_like(start)))[0] - p)
+    most = size.bit_length() + 4
+    x = 1 / (loops.settle(moving, climb, (start, jnp.zeros_like(start)), most=most)[0] - p)
     return x / total(x)
 
 

@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import tracing, trees
-from rrmd_jax.backend.platform import only_if
+from rrmd_jax.backend import platform
+from rrmd_jax.backend.loops import only_if
 from rrmd_jax.drivers import host
 from rrmd_jax.drivers.solution import History
 from rrmd_jax.methods.newton import iteration
@@ -117,8 +118,7 @@ def _precisely(function: Callable) -> Callable:
     """With the method's own matrix products at full precision, like those of a loss."""
 
     def precise(*arguments: PyTree) -> PyTree:
-        setting = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
-        with jax.default_matmul_precision(setting or "highest"):
+        with platform.full_precision():
             return function(*arguments)
 
     return precise

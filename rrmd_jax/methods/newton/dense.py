@@ -8,7 +8,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
-from rrmd_jax.backend.platform import only_if
+from rrmd_jax.backend.loops import only_if
 from rrmd_jax.methods.newton import quadratic_program
 from rrmd_jax.methods.newton.landscape import Curvature, Iterate, Landscape
 from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric

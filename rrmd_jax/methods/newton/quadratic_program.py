@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from rrmd_jax._util import trees
-from rrmd_jax.backend.platform import only_if
+from rrmd_jax.backend.loops import only_if
 from rrmd_jax.methods.newton.landscape import Iterate
 from rrmd_jax.methods.newton.model import Step, better, no_step
 from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector

@@ -1,0 +1,44 @@
+"""Loops and branches that depend on data. An accelerator waits for the host at each test."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+_TURNS_A_TEST = 8
+
+
+def settle(moving: Callable, turn: Callable, state: PyTree, *, most: int | None = None) -> PyTree:
+    """`lax.while_loop`, for a `turn` that leaves a settled state as it is, to rounding.
+
+    An accelerator takes several turns for each test, or with none if `most` are sure to do.
+    """
+    turn = jax.jit(turn)  # It is traced once for both platforms.
+
+    def several(state: PyTree) -> PyTree:
+        return lax.fori_loop(0, most or _TURNS_A_TEST, lambda _, state: turn(state), state)
+
+    return lax.platform_dependent(
+        state,
+        cpu=lambda state: lax.while_loop(moving, turn, state),
+        default=several if most else lambda state: lax.while_loop(moving, several, state),
+    )
+
+
+def skippable(needed: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`compute()`, which equals `otherwise` unless it is `needed`. Only a CPU takes the branch."""
+    compute = jax.jit(compute)
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(needed, compute, lambda: otherwise), default=compute
+    )
+
+
+def only_if(needed: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`lax.cond`, but under `vmap` too nothing is computed unless some run needs it."""
+
+    def once(_: tuple) -> tuple:
+        return jnp.array(False), compute()
+
+    return lax.while_loop(lambda state: state[0], once, (needed, otherwise))[1]
