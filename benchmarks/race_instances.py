@@ -67,7 +67,7 @@ def two_classes(A: np.ndarray, labels: np.ndarray) -> Instance:
     def smooth(x: np.ndarray) -> tuple[float, np.ndarray]:
         scores = A @ x
         value = np.logaddexp(0, scores).sum() - labels @ scores + x @ x / 2
-        return value / len(A), (A.T @ (special.expit(scores) - labels) + x) / len(A)
+        return value / len(labels), (A.T @ (special.expit(scores) - labels) + x) / len(labels)
 
     problem = rr.problems.logistic(A, labels)
     return Instance(problem, A.shape, smooth, -np.inf, lambda x: smooth(x)[0], None, (A, labels))

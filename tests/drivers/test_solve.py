@@ -222,6 +222,38 @@ def test_each_size_reaches_scipys_answer(rows, unknowns, dtype):
     close(sol.params * units, truth, dtype)
 
 
+@pytest.mark.parametrize("model", ["limited"], indirect=True)
+@pytest.mark.parametrize(
+    ("kernel", "l1", "dtype"),
+    [(kernels.Shannon(), None, np.float32), (kernels.Euclidean(), 0.01, np.float64)],
+    indirect=["dtype"],
+)
+def test_a_tall_problem_takes_fewer_passes_by_epochs(kernel, l1, dtype, model, monkeypatch):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(5001, 60)).cumsum(1)[:, ::-1].astype(dtype)
+    A = (A[:, :-10] - A[:, 10:]) / 3
+    b = (A @ rng.normal(0.5, size=50) + rng.normal(size=5001)).astype(dtype)
+    # The lasso is a non-negative fit in the two signs of x.
+    signs = np.eye(50) if l1 is None else np.c_[np.eye(50), -np.eye(50)]
+    gram, pull = (A @ signs).T @ (A @ signs) / 5001, b @ (A @ signs) / 5001 - (l1 or 0)
+
+    def solve():
+        f = rr.FiniteSum(lambda x, row: squares(x, row), (A, b))
+        sol = rr.solve(f, jnp.ones(50), kernel, l1=l1)
+        assert sol.status == CONVERGED
+        parts = signs.T @ np.asarray(sol.params, float)
+        free = parts > 1e-9
+        truth = np.zeros(len(parts))
+        truth[free] = np.linalg.solve(gram[free][:, free], pull[free])
+        assert min(truth.min(), (gram @ truth - pull).min()) > -1e-9
+        close(sol.params, signs @ truth, dtype)
+        return sol.history.passes[-1]
+
+    with_epochs = solve()
+    monkeypatch.setattr("rrmd_jax.methods.newton.reshuffled._FEWEST_BATCHES", 1000)
+    assert with_epochs < 0.8 * solve()
+
+
 def test_a_long_run_hands_over_to_the_dense_model(x64):
     rng = np.random.default_rng(0)
     basis = np.linalg.qr(rng.normal(size=(320, 320)))[0]

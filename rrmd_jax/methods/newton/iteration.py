@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from rrmd_jax._util import trees
-from rrmd_jax.methods.newton import stopping
+from rrmd_jax.backend.loops import only_if
+from rrmd_jax.methods.newton import reshuffled, stopping
 from rrmd_jax.methods.newton.control import Control, adapted, first_control, rescaled
 from rrmd_jax.methods.newton.landscape import Iterate, Landscape
 from rrmd_jax.methods.newton.model import Doubts, Model, Step, no_step
@@ -23,6 +24,7 @@ class NewtonState(NamedTuple):
     point: Iterate
     model: Model
     control: Control
+    plan: reshuffled.Plan | None
     progress: Progress
     fading: Fading
     first: Iterate
@@ -48,6 +50,7 @@ def start(land: Landscape, kind: type[Model], z: Vector) -> NewtonState:
         point=point,
         model=model,
         control=first_control(z.dtype),
+        plan=reshuffled.first_plan(land, model, z),
         progress=stopping.first_progress(objective(land, point), z),
         fading=Fading(jnp.zeros_like(z), jnp.zeros_like(z)),
         first=point,
@@ -78,8 +81,20 @@ def iterate(
 
     model, proposal = _propose(land, state, before, allowed, state.passes + 2 <= budget)
     step, control = proposal.step, control._replace(damping=proposal.damping)
+    passes, plan, shuffled = state.passes + proposal.audited + 1, state.plan, jnp.array(False)
+    if (old_plan := plan) is not None:
+        shuffled = plan.pays & ~proposal.final & (control.damping < 1) & (passes + 1 <= budget)
+        step = only_if(
+            shuffled,
+            lambda: reshuffled.epoch(land, model, point, old_plan, proposal.step, key),
+            step,
+        )
     new, extra = model.read(land, land.region.move(point.z, step.s))
     trial = judge(land, model, step, point, new, before, state.first.value - point.value)
+    if plan is not None:
+        plan = reshuffled.revised(plan, shuffled, trial, before, model.metric)
+    # An epoch that fails says nothing of the model.
+    blameless = shuffled & ~(trial.ratio > 0.25)
 
     spent, fading = tired & proposal.final, state.fading.after(model.curved)
     confirmed = jnp.all(jnp.abs(trial.residual) / model.metric <= 10 * allowed.loose)
@@ -106,11 +121,14 @@ def iterate(
     return NewtonState(
         point=kept,
         model=model.learn(land, point, new, extra, trial.ratio, taken),
-        control=adapted(control, model, point.z, step, trial, land.eps),
+        control=trees.select(
+            blameless, control, adapted(control, model, point.z, step, trial, land.eps)
+        ),
+        plan=plan,
         progress=progress,
         fading=fading,
         first=state.first,
-        passes=state.passes + proposal.audited + 1,
+        passes=passes + shuffled,
         steps=state.steps + 1,
         moves=state.moves + taken,
         ending=jnp.select([*endings.values()], [*endings], Ending.RUNNING).astype(jnp.int32),

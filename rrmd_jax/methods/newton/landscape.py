@@ -89,6 +89,14 @@ class Landscape(eqx.Module):
         sums = self.f.sum_all(lambda total, _: jax.vmap(lambda z: times(total, z))(points), way)
         return sums / self.f.size
 
+    def grad_change(self, z: Vector, anchor: Vector, batch: Batch) -> Vector:
+        """A batch's estimate of the gradient at z less that at the anchor."""
+
+        def change(total: Callable, z: Vector) -> Vector:
+            return jax.grad(self._flat(total))(z) - jax.grad(self._flat(total))(anchor)
+
+        return trees.scale(batch.scale, self.f.sum_batch(change, z, batch))
+
     def _flat(self, total: Callable) -> Callable:
         return lambda z, **options: total(self.chart.unflatten(z), **options).astype(z.dtype)
 

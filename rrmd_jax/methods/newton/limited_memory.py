@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
-from rrmd_jax.backend.platform import only_if
+from rrmd_jax.backend.loops import only_if
 from rrmd_jax.methods.newton.landscape import Iterate, Landscape
 from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric, better, no_step
 from rrmd_jax.methods.newton.regions import Scalar, Vector
@@ -118,6 +118,13 @@ class LimitedMemory(Model):
         )
         model = trees.select(useful, learnt, trees.select(taken & (length > 0), bolder, self))
         return trees.replace(model, age=self.age + 1, drift=self.drift + jnp.where(taken, s, 0))
+
+    def stiffened(self, factor: Scalar) -> Self:
+        """The model with B multiplied by a factor."""
+        root = jnp.sqrt(factor)
+        return trees.replace(
+            self, steps=self.steps / root, changes=self.changes * root, level=self.level * factor
+        )
 
     def _factors(self) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
         """W and signs, with B = level·diag(metric) + Wᵀ diag(signs) W."""
