@@ -12,6 +12,7 @@ import contextlib
 import contextvars
 import functools
 import math
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -29,6 +30,12 @@ _OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Beyond this many entries in one value, threads are worth more than the dispatch.
 _LARGEST = 1 << 17
 _INLINED = contextvars.ContextVar("inlined", default=False)
+# What the fused path lacks, or does slowly. StableHLO's operations outlast JAX's primitives.
+_UNSUITED = re.compile(
+    r"hlo\.(all_|cholesky|collective|convolution|custom_call|dot|fft|reduce_scatter|reduce_window"
+    r"|rng|scatter|select_and|sort|top_k|triangular|ragged)"
+)
+# These are known to need none of that, which spares lowering them to see.
 _KNOWN = frozenset(
     """
     abs add add_any and argmax argmin asinh atan2 broadcast_in_dim cbrt ceil clamp closed_call
@@ -38,7 +45,7 @@ _KNOWN = frozenset(
     platform_index pow real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
     rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh transpose unstack while xor bitcast_convert_type nextafter
-    shift_left shift_right_arithmetic shift_right_logical
+    optimization_barrier shift_left shift_right_arithmetic shift_right_logical
     """.split()  # noqa: SIM905
 )
 
@@ -107,14 +114,32 @@ def inlined() -> Iterator[None]:
 def fused(function: Callable) -> Callable:
     """`function`, with each of its outermost scans that suits compiled as one function."""
 
+    def fuse(scan: Any) -> Callable:
+        plain = _operation(scan)
+        return functools.partial(as_one_function, plain) if _has_loop(scan) else plain
+
+    return _with_scans(function, fuse)
+
+
+def unrolled(function: Callable, steps: int) -> Callable:
+    """`function`, whose outermost scans take so many steps in each turn."""
+
+    def unroll(scan: Any) -> Callable:
+        return _operation(scan.replace(params=scan.params | {"unroll": steps}))
+
+    return function if steps == 1 else _with_scans(function, unroll)
+
+
+def _with_scans(function: Callable, remake: Callable[[Any], Callable]) -> Callable:
     def call(*arguments: PyTree) -> PyTree:
         trace, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        return jax.tree.structure(shapes).unflatten(_replay(trace, *jax.tree.leaves(arguments)))
+        results = _replay(remake, trace, *jax.tree.leaves(arguments))
+        return jax.tree.structure(shapes).unflatten(results)
 
     return call
 
 
-def _replay(trace: Any, *arguments: Any) -> list:
+def _replay(remake: Callable[[Any], Callable], trace: Any, *arguments: Any) -> list:
     jaxpr = getattr(trace, "jaxpr", trace)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*trace.consts, *arguments], strict=True))
 
@@ -122,26 +147,30 @@ def _replay(trace: Any, *arguments: Any) -> list:
         return var.val if isinstance(var, jax.extend.core.Literal) else values[var]
 
     for equation in jaxpr.eqns:
-        primitive = equation.primitive
-        apply = functools.partial(primitive.bind, **primitive.get_bind_params(equation.params))
-        if _has_loop(equation):
-            apply = (
-                functools.partial(as_one_function, apply)
-                if primitive.name == "scan"
-                else functools.partial(_replay, equation.params["jaxpr"])
-            )
+        if equation.primitive.name == "scan":
+            apply = remake(equation)
+        elif any(_outermost_scans(equation)):
+            apply = functools.partial(_replay, remake, equation.params["jaxpr"])
+        else:
+            apply = _operation(equation)
         with equation.ctx.manager:
             results = apply(*map(read, equation.invars))
-        results = results if primitive.multiple_results else [results]
+        results = results if equation.primitive.multiple_results else [results]
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
+def _outermost_scans(equation: Any) -> Iterator[Any]:
+    if equation.primitive.name == "scan":
+        yield equation
+    elif equation.primitive.name == "jit":
+        for inner in equation.params["jaxpr"].eqns:
+            yield from _outermost_scans(inner)
+
+
 def _has_loop(equation: Any) -> bool:
-    if equation.primitive.name == "jit":
-        return any(map(_has_loop, equation.params["jaxpr"].eqns))
-    is_loop = equation.primitive.name == "scan" and bool(equation.invars)
-    return is_loop and all(map(_suits, _equations(equation.params["jaxpr"])))
+    scans = (scan for scan in _outermost_scans(equation) if scan.invars)
+    return any(all(map(_suits, _equations(scan.params["jaxpr"]))) for scan in scans)
 
 
 def as_one_function(loop: Callable, *arguments: PyTree) -> PyTree:
@@ -176,6 +205,19 @@ def _suits(equation: Any) -> bool:
         if min(free) > 1:
             return False
     values = (var.aval for var in equation.outvars)
-    return equation.primitive.name in _KNOWN and all(
-        value.size <= _LARGEST or not jnp.issubdtype(value.dtype, jnp.inexact) for value in values
-    )
+    if any(value.size > _LARGEST and jnp.issubdtype(value.dtype, jnp.inexact) for value in values):
+        return False
+    return equation.primitive.name in _KNOWN or _lowers_simply(equation)
+
+
+def _lowers_simply(equation: Any) -> bool:
+    operands = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
+    try:
+        return not _UNSUITED.search(jax.jit(_operation(equation)).lower(*operands).as_text())
+    except Exception:  # Some operations make no sense alone.
+        return False
+
+
+def _operation(equation: Any) -> Callable:
+    primitive = equation.primitive
+    return functools.partial(primitive.bind, **primitive.get_bind_params(equation.params))

@@ -34,6 +34,7 @@ class Job(eqx.Module):
     epochs: int = eqx.field(static=True, default=0)
     record_every: int = eqx.field(static=True, default=0)
     mesh: Mesh | None = eqx.field(static=True, default=None)
+    unroll: int = eqx.field(static=True, default=1)
 
     @property
     def entries(self) -> int:
@@ -155,7 +156,8 @@ def _mover(job: Job, shared: Method, task: Tasks, width: int, fuse: bool) -> Cal
     f = job.f.for_stacked_runs() if width > 1 else job.f
 
     def epoch(finished: Array, own: Method, steps: Any, state: Any) -> Any:
-        function = fusing.fused(Method.epoch) if fuse else Method.epoch
+        function = fusing.unrolled(Method.epoch, job.unroll)
+        function = fusing.fused(function) if fuse else function
         return function(eqx.combine(own, shared), f, state, _step(steps, finished))
 
     if width == 1:

@@ -56,7 +56,9 @@ def _updates(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> P
     # Updates that are coarser than the parameters can miss even a simplex's sum.
     coarse = _eps(incoming) > _eps(x)
     if kernel.boxlike and not (coarse and kernel.restricted):
-        return _aim(kernel, x, target, incoming)
+        # The inverse map has left the target inside, in its own precision.
+        same = jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, target, x))
+        return _aim(kernel, x, target if same else saturate(kernel.cast(target, x)), incoming)
     return _back_off(kernel, x, target, incoming)
 
 
@@ -70,15 +72,17 @@ def _aim(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> PyTre
     def correct(u: Array, landed: Array, allowed: Array) -> Array:
         if jnp.iscomplexobj(u):
             return u
-        inward = jnp.where(allowed > landed, jnp.inf, -jnp.inf).astype(u.dtype)
-        return jnp.where(allowed == landed, u, jnp.nextafter(u, inward))
+        # This is `jnp.nextafter` for a finite u other than 0, at a fraction of its cost.
+        bits = jax.lax.bitcast_convert_type(u, f"int{8 * u.dtype.itemsize}")
+        bits = jnp.where((allowed > landed) == (u > 0), bits + 1, bits - 1)
+        missed = ((allowed > landed) | (allowed < landed)) & (u != 0)
+        return jnp.where(missed, jax.lax.bitcast_convert_type(bits, u.dtype), u)
 
     def choose(u: Array, x: Array, target: Array, incoming: Array) -> Array:
         # An update that is right as it came keeps its digits, so the Euclidean kernel changes
         # nothing. One that is not finite stays so, as under any other optimiser.
         return jnp.where((_apply(x, incoming) == target) | ~jnp.isfinite(incoming), incoming, u)
 
-    target = saturate(kernel.cast(target, x))
     updates = jax.tree.map(difference, x, target, incoming)
     landed = jax.tree.map(_apply, x, updates)
     updates = jax.tree.map(correct, updates, landed, saturate(kernel.interior(landed)))
@@ -105,7 +109,8 @@ def _back_off(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> 
 
     def attempt(carry: tuple[PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
         caution, _, _ = carry
-        updates = _aim(kernel, x, jax.tree.map(mix, caution, x, target, centre), incoming)
+        modest = kernel.cast(jax.tree.map(mix, caution, x, target, centre), x)
+        updates = _aim(kernel, x, saturate(modest), incoming)
         inside = kernel.inside(jax.tree.map(_apply, x, updates))
         misses = kernel.spread(jax.tree.map(missed, inside, updates, caution))
         # Not doubled: half of a move would be rounded just as the whole was.
