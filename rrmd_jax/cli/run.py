@@ -20,13 +20,15 @@ def run(name: str, out: Path | None, image: str | None) -> None:
             raise ValueError(f"--image is for phase retrieval of a picture, which {name} is not.")
         return _run_one(source, out, image)
     # Every config is read first, so that a mistake in the last does not come to light an hour late.
-    for source in [config.load(file) for file in sorted(path.glob("*.toml"))]:
-        wants_image = getattr(source.config.problem, "image", "") is None
-        try:
-            _run_one(source, out / source.name, image if wants_image else None)
-        except instances.MissingImageError as error:
-            print(io.printable(f"Skipped: {error}"), file=sys.stderr)
-    _draw_panels(out)
+    sources = [config.load(file) for file in sorted(path.glob("*.toml"))]
+    with folder.locked(out):
+        for source in sources:
+            wants_image = getattr(source.config.problem, "image", "") is None
+            try:
+                _run_one(source, out / source.name, image if wants_image else None)
+            except instances.MissingImageError as error:
+                print(io.printable(f"Skipped: {error}"), file=sys.stderr)
+        _draw_panels(out)
 
 
 def draw(out: Path) -> None:
@@ -35,11 +37,13 @@ def draw(out: Path) -> None:
     if not members:
         raise ValueError(f"{out} holds no finished results: name a folder that `rrmd run` wrote.")
     for member in members:
-        results = folder.read(member)
-        figures.draw(member, folder.read_manifest(member)["name"], results)
+        with folder.locked(member):
+            results = folder.read(member)
+            figures.draw(member, folder.read_manifest(member)["name"], results)
         print(f"{io.printable(member)}\n{tables.text(results)}\n")
     if members != [out]:
-        _draw_panels(out)
+        with folder.locked(out):
+            _draw_panels(out)
 
 
 def list_bundled() -> None:
@@ -58,12 +62,13 @@ def _run_one(source: config.Source, out: Path, image: str | None) -> None:
         for note in plan.notes:
             print(note)
         compare.require_room(source, plan)
-        if folder.claim(out, source.name, source.config.model_dump(), plan.checksum, changes):
-            results, where = folder.read(out), "Nothing was run: these results were already in"
-        else:
-            results = compare.compare(source, plan.build(), folder.checkpoints(out))
-            folder.write(out, results)
-            where = "Tables and figures are in"
+        with folder.locked(out):
+            if folder.claim(out, source.name, source.config.model_dump(), plan.checksum, changes):
+                results, where = folder.read(out), "Nothing was run: these results were already in"
+            else:
+                results = compare.compare(source, plan.build(), folder.checkpoints(out))
+                folder.write(out, results)
+                where = "Tables and figures are in"
     print(f"{io.printable(source.name)}\n{tables.text(results)}\n{where} {io.printable(out)}\n")
 
 

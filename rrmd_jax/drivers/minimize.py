@@ -56,7 +56,8 @@ def minimize(
             costs a gradient pass, and an epoch whose step is 0 skips it.
         progress: Whether to show a progress bar, or its label.
         checkpoint: A file to save to every few seconds and on Ctrl-C. If it exists, the run goes
-            on from it, and ends with the same bits as an unbroken one.
+            on from it, and ends with the same bits as an unbroken one. A file that another run
+            is using is refused.
         mesh: Devices, with an axis `"runs"` for a sweep's runs, `"rows"` for the data, or both.
 
     Returns:
@@ -171,7 +172,8 @@ def _run(
         if not transformed:
             _check_objective(runs[0])
             saves = None if path is None else Checkpoint(path, f, x0, solvers, keys, job, groups)
-            runs = host.run_in_stretches(job, placed, runs, saves, progress)
+            with contextlib.nullcontext() if saves is None else saves.locked():
+                runs = host.run_in_stretches(job, placed, runs, saves, progress)
         elif epochs:
             runs = [
                 loop.advance(job, *tasks, some, None)

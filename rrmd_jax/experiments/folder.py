@@ -1,18 +1,19 @@
 """The result folder. `docs/checkpoints.md` describes its format."""
 
+import contextlib
 import importlib.metadata
 import json
 import platform
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from rrmd_jax._util import atomic
+from rrmd_jax._util import atomic, locks
 from rrmd_jax.experiments import figures, tables
 from rrmd_jax.experiments.results import Results, Trials
 
@@ -27,6 +28,19 @@ def checkpoints(folder: Path) -> tuple[Path, Path]:
     return folder / _CHECKPOINTS[0], folder / _CHECKPOINTS[1]
 
 
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep every other command from it."""
+    refusal = (
+        f"{folder} is in use by another command, and has been left untouched. Wait for that "
+        "command to end, or choose another folder."
+    )
+    with locks.holding(folder / ".rrmd.lock", refusal):
+        for name in (MANIFEST, *_OUTPUTS):
+            atomic.discard_abandoned(folder / name)
+        yield
+
+
 def claim(
     folder: Path,
     name: str,
@@ -34,7 +48,7 @@ def claim(
     checksum: str | None,
     changes: Callable[[dict], list[str]],
 ) -> bool:
-    """Make the folder ready for this config, and say whether it holds its results already.
+    """Make a locked folder ready for this config, and say whether it holds its results already.
 
     `changes` gives the keys in which a stored config differs from it.
     """
@@ -54,7 +68,6 @@ def claim(
             f"{folder} already has a {taken[0]} that no manifest accounts for, and has been left "
             "untouched. Choose another folder with --out."
         )
-    folder.mkdir(parents=True, exist_ok=True)
     manifest = {
         "format": FORMAT,
         "version": VERSION,

@@ -1,5 +1,6 @@
 """Save a sweep and go on from it. `docs/checkpoints.md` describes the format."""
 
+import contextlib
 import io
 import json
 import os
@@ -7,7 +8,7 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax._util import atomic, trees
+from rrmd_jax._util import atomic, locks, trees
 from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.checkpoint import identity
 from rrmd_jax.drivers.groups import Group
@@ -57,6 +58,28 @@ class Checkpoint:
             "whole_state": True,
         }
 
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep every other run from the file."""
+        refusal = (
+            f"checkpoint {self.path} is in use by another run, and has been left untouched. "
+            "Wait for that run to end, or name another file."
+        )
+        with contextlib.ExitStack() as stack:
+            held = False
+            try:
+                if self._writes():
+                    lock = self.path.with_name(f".{self.path.name}.lock")
+                    stack.enter_context(locks.holding(lock, refusal))
+                    atomic.discard_abandoned(self.path)
+                    held = True
+            finally:
+                # The other processes of a mesh would wait for ever for one that was refused.
+                held = devices.agree(np.int32(held), self.job.mesh)
+            if not held:
+                raise ValueError(refusal)
+            yield
+
     def resume(self, fresh: list[Run]) -> tuple[int, list[Run]]:
         """The epochs done and the runs after them: those saved, or else the `fresh` ones."""
         # Numbers stand in for the functions where other software has traced them differently.
@@ -73,7 +96,6 @@ class Checkpoint:
             raise ValueError(f"checkpoint {self.path} must lie where every process can read it.")
         if not done:
             # Better to learn now than after hours that the place cannot be written.
-            self.path.parent.mkdir(parents=True, exist_ok=True)
             self._write(done, runs)
         return done, runs
 
@@ -92,9 +114,12 @@ class Checkpoint:
             arrays |= {_name(number, path): leaf for path, leaf in leaves}
         return arrays
 
+    def _writes(self) -> bool:
+        return not devices.spans_processes(self.job.mesh) or jax.process_index() == 0
+
     def _write(self, done: int, runs: Sequence[Run]) -> None:
         arrays = self._arrays(runs)
-        if devices.spans_processes(self.job.mesh) and jax.process_index() != 0:
+        if not self._writes():
             return
         with atomic.replacing(self.path) as file, zipfile.ZipFile(file, "w") as archive:
             archive.writestr(_HEADER, json.dumps(self.header | {"done": done}, indent=1))
