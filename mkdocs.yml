@@ -33,6 +33,7 @@ nav:
   - choosing.md
   - Library:
       - solve.md
+      - arrays.md
       - optax.md
       - kernels.md
       - methods.md

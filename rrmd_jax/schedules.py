@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from rrmd_jax._util import checks, functions
+from rrmd_jax._util import arrays, checks, functions, precision
 
 __all__ = ["LinearDecay", "Polynomial", "per_epoch"]
 
@@ -51,7 +51,7 @@ class Polynomial(Schedule):
         self.cap = checks.number("cap", cap, below=None)
 
     def __call__(self, finished: ArrayLike) -> Float[Array, ""]:
-        return jnp.minimum(self.cap, self.alpha / (jnp.asarray(finished, float) + 1) ** self.gamma)
+        return jnp.minimum(self.cap, self.alpha / (_as_floats(finished) + 1) ** self.gamma)
 
 
 class LinearDecay(Schedule):
@@ -76,7 +76,7 @@ class LinearDecay(Schedule):
         self.epochs = epochs if checks.is_traced(epochs) else checks.count("epochs", epochs)
 
     def __call__(self, finished: ArrayLike) -> Float[Array, ""]:
-        left = jnp.maximum(self.epochs - jnp.asarray(finished, float), 0)
+        left = jnp.maximum(self.epochs - _as_floats(finished), 0)
         return jnp.multiply(self.peak, left / self.epochs)
 
 
@@ -99,7 +99,12 @@ def per_epoch(schedule: Callable | ArrayLike, steps_per_epoch: int) -> Callable[
     steps_per_epoch = checks.count("steps_per_epoch", steps_per_epoch)
     if not callable(schedule):
         schedule = checks.number("schedule", schedule)
-    return lambda steps: step_at(schedule, jnp.asarray(steps) // steps_per_epoch)
+
+    def learning_rate(steps: ArrayLike) -> Array:
+        steps = jnp.asarray(precision.fit("steps", arrays.read("steps", steps, real=True)))
+        return step_at(schedule, steps // steps_per_epoch)
+
+    return learning_rate
 
 
 def step_at(schedule: Callable | ArrayLike | None, finished: ArrayLike) -> Float[Array, ""]:
@@ -146,6 +151,10 @@ def table(schedule: Callable | ArrayLike | None, epochs: int) -> Float[ArrayLike
             f"after {bad[0]} epochs."
         )
     return steps
+
+
+def _as_floats(finished: ArrayLike) -> Float[Array, "..."]:
+    return jnp.asarray(arrays.read("finished", finished, real=True), float)
 
 
 _steps_at = jax.vmap(step_at, (None, 0))

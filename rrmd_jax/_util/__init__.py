@@ -1,1 +1,1 @@
-"""Small tools for every room: checks, trees, users' functions and atomic files."""
+"""Small tools for every room: users' arrays and functions, checks, trees and safe files."""

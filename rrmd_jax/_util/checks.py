@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key
 
+from rrmd_jax._util import arrays, trees
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -17,7 +19,7 @@ def is_traced(tree: Any) -> bool:
 def count(name: str, value: Any, *, least: int = 1) -> int:
     """`value` as a Python integer of at least `least`."""
     try:
-        if isinstance(value, bool):
+        if isinstance(value, bool) or np.ma.is_masked(value):
             raise TypeError
         whole = operator.index(value)
     except TypeError:
@@ -34,9 +36,8 @@ def number(name: str, value: Any, *, zero: bool = False, below: float | None = n
 
     `zero` admits 0, and `below=None` admits infinity.
     """
-    kind = np.dtype(value.dtype if hasattr(value, "dtype") else type(value))
-    real = jnp.issubdtype(kind, jnp.floating) or jnp.issubdtype(kind, jnp.integer)
-    if not real or np.ndim(value):
+    is_one = arrays.is_array(value) and not np.shape(value)
+    if not is_one or arrays.read(name, value).dtype.kind in "bc":
         raise TypeError(f"{name} must be one real number, got {value!r}.")
     if is_traced(value):
         return value
@@ -92,8 +93,8 @@ def random_keys(name: str, key: Any, *, ndim: int = 0) -> Key[Array, "..."]:
         key = jnp.stack([random_keys(f"{name}[{i}]", one) for i, one in enumerate(key)])
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == np.uint32 and np.shape(key)[-1:] == (2,):
-        key = jax.random.wrap_key_data(jnp.asarray(key))
-    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(jnp.asarray(arrays.read(name, key)))
+    elif not trees.is_key(key):
         raise TypeError(f"{name} must come from jax.random, such as {remedy}; got {key!r}.")
     keys = jnp.asarray(key)
     if keys.ndim != ndim or keys.size == 0:

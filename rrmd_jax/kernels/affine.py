@@ -36,11 +36,12 @@ class Affine(Geometry):
     """
 
     kernel: Geometry = eqx.field(converter=as_geometry)
-    diagonal: Any = eqx.field(default=None, converter=parameters.as_parameter)
-    offset: Any = eqx.field(default=None, converter=parameters.as_parameter)
+    diagonal: Any = None
+    offset: Any = None
     matrix: Any = eqx.field(default=None, kw_only=True, converter=parameters.as_matrices)
 
     def __check_init__(self) -> None:
+        parameters.settle(self, "diagonal", "offset")
         if self.diagonal is not None and self.matrix is not None:
             raise ValueError("Affine takes diagonal or matrix, not both: multiply them together.")
         if self.diagonal is not None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from rrmd_jax._util import trees
+from rrmd_jax._util import arrays, points, trees
 from rrmd_jax.kernels import autodiff, vectors
 
 
@@ -54,23 +54,28 @@ class Kernel(eqx.Module):
 
     def divergence(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
         """The Bregman divergence h(x) − h(y) − ⟨∇h(y), x − y⟩, accurate for close points too."""
-        x, y = vectors.widen((x, y))
+        x, y = _read_pair(x, y)
         difference = trees.subtract(x, y)
         return autodiff.divergence(self.value, self.mirror, vectors.inner, x, y, difference)
 
     def dual_distance(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
         """‖∇h(x) − ∇h(y)‖."""
-        return vectors.block_norms(trees.subtract(*map(self.mirror, vectors.widen((x, y)))))
+        return vectors.block_norms(trees.subtract(*map(self.mirror, _read_pair(x, y))))
 
     def condition_bound(self, delta: ArrayLike) -> Float[Array, ""]:
         """A bound κ_δ on each block's condition number over a set of dual diameter δ ≥ 0.
 
         It is infinite if the kernel has none, or none is known, and NaN for a negative δ.
         """
-        size = vectors.widen(jnp.asarray(delta))
+        size = vectors.widen(arrays.read("delta", delta))
         return jnp.where(size >= 0, jnp.full_like(size, jnp.inf), jnp.nan)
 
     def __hash__(self) -> int:
         # `jax.jit(kernel.inverse)` hashes the kernel, which equinox refuses if it holds an array.
         leaves, structure = jax.tree.flatten(self)
         return hash((structure, *(id(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)))
+
+
+def _read_pair(x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
+    points.require_alike({"x": x, "y": y})
+    return vectors.widen((points.read("x", x), points.read("y", y)))

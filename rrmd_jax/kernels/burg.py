@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -29,9 +28,10 @@ class Burg(Positive):
         2.41421 1.0e-08
     """
 
-    sigma: Any = eqx.field(default=1.0, converter=parameters.as_parameter)
+    sigma: Any = 1.0
 
     def __check_init__(self) -> None:
+        parameters.settle(self, "sigma")
         parameters.require(self.sigma, lambda sigma: sigma >= 0, "sigma", "finite and at least 0")
 
     def leaf_value(self, x: Array) -> Array:

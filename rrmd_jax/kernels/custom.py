@@ -60,14 +60,15 @@ class Custom(Geometry):
     ) -> None:
         if not isinstance(separable, bool | np.bool_):
             raise TypeError(f"separable must be a bool, got {separable!r}.")
-        for name, edge in (("lower", lower), ("upper", upper)):
+        self.lower, self.upper, self.center = lower, upper, center
+        parameters.settle(self, "lower", "upper", "center")
+        for name, edge in (("lower", self.lower), ("upper", self.upper)):
             parameters.require(edge, lambda e: e == e, name, "a number", finite=False)
-        parameters.require_order(lower, upper)
+        parameters.require_order(self.lower, self.upper)
         if center is not None:
-            parameters.require(center, np.isfinite, "center", "finite")
+            parameters.require(self.center, np.isfinite, "center", "finite")
         self.h = functions.jittable("h", h, "x")
         self.separable = bool(separable)
-        self.lower, self.upper, self.center = parameters.as_parameter((lower, upper, center))
         known = condition_bound is not None
         self.bound = (
             functions.jittable("condition_bound", condition_bound, "delta") if known else None

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -27,10 +26,11 @@ class FermiDirac(Separable):
         0.5 2.0
     """
 
-    lower: Any = eqx.field(default=0.0, converter=parameters.as_parameter)
-    upper: Any = eqx.field(default=1.0, converter=parameters.as_parameter)
+    lower: Any = 0.0
+    upper: Any = 1.0
 
     def __check_init__(self) -> None:
+        parameters.settle(self, "lower", "upper")
         for name, corner in (("lower", self.lower), ("upper", self.upper)):
             parameters.require(
                 corner, np.isfinite, name, "finite (Shannon and Burg suit a half-line)"

@@ -18,18 +18,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import checks, points, trees
 from rrmd_jax.kernels import autodiff, vectors
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.base import Kernel
 
 # What a block spans: these axes of one leaf (none for a coordinate), all of x, or neither.
 Layout = tuple[int, ...] | Literal["whole"] | None
-
-
-def _jit(method: Callable) -> Callable:
-    # To the type checker, `jax.jit` makes something that cannot override a method.
-    return jax.jit(method)
 
 
 def point_map(method: Callable) -> Callable:
@@ -40,7 +35,7 @@ def point_map(method: Callable) -> Callable:
     def prepared(self: "Geometry", *arguments: PyTree, **named: PyTree) -> PyTree:
         return method(self, self.prepare(*arguments, *named.values(), name))  # pyright: ignore[reportCallIssue]
 
-    return jax.jit(prepared)
+    return points.jit(prepared)
 
 
 def entrywise(bound: Callable) -> Callable:
@@ -51,23 +46,23 @@ def entrywise(bound: Callable) -> Callable:
         size = vectors.widen(jnp.asarray(delta))
         return jnp.where(size >= 0, jnp.vectorize(functools.partial(bound, self))(size), jnp.nan)
 
-    return jax.jit(extended)
+    return points.jit(extended)
 
 
 class Geometry(Kernel):
     """A kernel that knows its blocks, its boundary and its proximal step, as built-in ones do."""
 
-    @_jit
+    @points.jit
     def divergence(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
         x, y = self._prepare_pair(x, y)
         return vectors.total(self.block_divergence(x, y, trees.subtract(x, y)))
 
-    @_jit
+    @points.jit
     def dual_distance(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
         x, y = self._prepare_pair(x, y)
         return vectors.block_norms(self.mirror_difference(x, y, trees.subtract(x, y)))
 
-    @_jit
+    @points.jit
     def contains(self, x: PyTree) -> Bool[Array, ""]:
         self.prepare(x, "x")
         return vectors.everywhere(self.inside(vectors.as_inexact(x)))
@@ -178,8 +173,8 @@ class Geometry(Kernel):
             return x, self.sum_blocks(jax.tree.map(vectors.dot, direction, velocity))
 
         nodes, weights = autodiff.gauss_rule()
-        points, forms = jax.vmap(sample)(jnp.asarray([0, *nodes, 1], step.dtype))
-        x, y = (jax.tree.map(lambda leaf, i=i: leaf[i], points) for i in (0, -1))
+        samples, forms = jax.vmap(sample)(jnp.asarray([0, *nodes, 1], step.dtype))
+        x, y = (jax.tree.map(lambda leaf, i=i: leaf[i], samples) for i in (0, -1))
 
         apart = jax.tree.map(jnp.logical_and, self.apart(x, y), self.apart(p, moved(1)))
 
@@ -329,8 +324,8 @@ class UserGeometry(Geometry):
             # The second point is for a start such as 0, which a wrong formula may get right.
             nudged = jax.tree.map(lambda p: 0.9 * p - 0.1, self.mirror(x))
             other = self.inverse(nudged)
-            points = [x, other] if not checks.is_traced(other) and self.contains(other) else [x]
-            misses = [self._round_trip_error(point) for point in points]
+            probes = [x, other] if not checks.is_traced(other) and self.contains(other) else [x]
+            misses = [self._round_trip_error(point) for point in probes]
         if not checks.is_traced(misses) and any(miss > 1e-2 for miss in misses):
             raise ValueError(
                 f"{self.class_name}.inverse does not undo its mirror map near {name}: "

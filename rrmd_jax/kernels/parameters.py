@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import arrays, checks, points
 from rrmd_jax.kernels.vectors import cast
 
 
@@ -42,9 +42,27 @@ def spread(parameter: PyTree, x: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf, part: fit(part, leaf, name), x, match(parameter, x, name))
 
 
-def as_parameter(value: Any) -> Any:
-    """Turn Python integers into floats, so that kernels stack and differentiate alike."""
-    return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, value)
+def _read(name: str, value: Any) -> Any:
+    """A user's parameter with floats for integers, so that kernels stack and differentiate alike.
+
+    Nothing is rounded, since the kernel may be used in either precision.
+    """
+
+    def convert(name: str, leaf: Any) -> Any:
+        if isinstance(leaf, int | float):
+            return leaf if isinstance(leaf, float) else float(leaf)
+        array = arrays.read(name, leaf)
+        return array.astype(float) if array.dtype.kind in "biu" else array
+
+    return arrays.map_named(convert, name, value)
+
+
+def settle(kernel: Any, *names: str) -> None:
+    """Read a new kernel's fields. A field's converter could not compare it with the others."""
+    given = {name: value for name in names if (value := getattr(kernel, name)) is not None}
+    points.require_alike(given)
+    for name, value in given.items():
+        object.__setattr__(kernel, name, _read(name, value))
 
 
 def require(
@@ -67,7 +85,10 @@ def as_matrices(value: Any) -> Any:
     def is_table(node: Any) -> bool:
         return isinstance(node, list | tuple) and not any(map(np.ndim, jax.tree.leaves(node)))
 
-    return jax.tree.map(lambda m: np.array(m) if is_table(m) else m, value, is_leaf=is_table)
+    def stack(node: Any) -> Any:
+        return arrays.read("matrix", node) if is_table(node) else node
+
+    return jax.tree.map(stack, _read("matrix", value), is_leaf=is_table)
 
 
 def require_order(lower: PyTree, upper: PyTree) -> None:

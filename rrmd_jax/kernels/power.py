@@ -33,10 +33,11 @@ class Power(Geometry):
          [  0.   2.]]
     """
 
-    r: Any = eqx.field(default=2.0, converter=parameters.as_parameter)
+    r: Any = 2.0
     axis: int | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
+        parameters.settle(self, "r")
         checks.number("r", self.r, zero=True)
         if self.axis is not None:
             as_axis(self.axis)

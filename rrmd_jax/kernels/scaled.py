@@ -27,9 +27,10 @@ class Scaled(Geometry):
     """
 
     kernel: Geometry = eqx.field(converter=as_geometry)
-    factor: Any = eqx.field(converter=parameters.as_parameter)
+    factor: Any
 
     def __check_init__(self) -> None:
+        parameters.settle(self, "factor")
         checks.number("factor", self.factor)
 
     @property

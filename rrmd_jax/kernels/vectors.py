@@ -7,17 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from rrmd_jax._util import points
+
 Axes = int | tuple[int, ...] | None
 
 
 def as_inexact(x: PyTree) -> PyTree:
     """Make every leaf a floating or complex array, keeping its precision."""
-
-    def convert(leaf: ArrayLike) -> Array:
-        leaf = jnp.asarray(leaf)
-        return leaf.astype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float)
-
-    return jax.tree.map(convert, x)
+    return jax.tree.map(jnp.asarray, points.read("x", x))
 
 
 def widen(x: PyTree) -> PyTree:

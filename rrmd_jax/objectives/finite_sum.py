@@ -6,13 +6,13 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from rrmd_jax._util import checks, functions, trees
+from rrmd_jax._util import functions, trees
 from rrmd_jax.backend import chunks
 from rrmd_jax.objectives.batch import Batch, piece_of
+from rrmd_jax.objectives.data import on_device
 from rrmd_jax.objectives.objective import Objective, Quantity
 
 
@@ -28,7 +28,7 @@ class FiniteSum(Objective):
 
     Args:
         loss: A function of a pytree `x` and one row of the data, which returns a real scalar.
-        data: A pytree of arrays, each with n rows along its first axis.
+        data: A pytree of [arrays](arrays.md), each with n rows along its first axis.
 
     Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
@@ -44,17 +44,9 @@ class FiniteSum(Objective):
     _floor: Float[Array, ""] | None = eqx.field(default=None, init=False, repr=False)
 
     def __init__(self, loss: Callable[[Any, Any], Any], data: PyTree) -> None:
-        count_rows(data)
-        self.data = jax.tree.map_with_path(_as_array, data)
+        self.data = on_device(data)
         row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), self.data)
         self.loss = functions.jittable("loss", loss, "x, row", like=row)
-        for path, leaf in jax.tree.leaves_with_path(self.data):
-            row = _first_nan(leaf) if eqx.is_inexact_array(leaf) else -1
-            if not checks.is_traced(row) and row >= 0:
-                raise ValueError(
-                    f"data{jax.tree_util.keystr(path)} has NaN in row {row}: "
-                    "drop that row or fill it in."
-                )
 
     @property
     def size(self) -> int:
@@ -123,46 +115,6 @@ class FiniteSum(Objective):
             return _real_scalar(self.loss(x, row))
 
 
-def count_rows(data: PyTree) -> int:
-    """The number of rows that all leaves of `data` share."""
-    lengths = {}
-    for path, leaf in jax.tree.leaves_with_path(data):
-        name = f"data{jax.tree_util.keystr(path)}"
-        if hasattr(leaf, "tocsr"):
-            raise TypeError(f"{name} is a sparse matrix: pass a dense array, or use rr.problems.")
-        if not np.shape(leaf):
-            raise ValueError(
-                f"{name} has no rows: each leaf of data must be an array with one row a term. "
-                "Wrap lists in jnp.asarray, and keep constants in the loss."
-            )
-        lengths[name] = np.shape(leaf)[0]
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise ValueError(f"Every leaf of data needs the same number of rows, but {found}.")
-    if not any(lengths.values()):
-        raise ValueError("data has no rows: give arrays with at least one.")
-    return next(iter(lengths.values()))
-
-
-def _as_array(path: tuple, leaf: Any) -> Array:
-    name = f"data{jax.tree_util.keystr(path)}"
-    if isinstance(leaf, jax.Array):
-        return leaf
-    if np.ma.is_masked(leaf):
-        raise ValueError(f"{name} has masked entries: drop their rows or fill them in.")
-    leaf = np.asarray(leaf)
-    if leaf.dtype.kind in "OSUTMm":
-        raise TypeError(f"{name} must hold numbers, got dtype {leaf.dtype}: encode it first.")
-    if leaf.dtype.kind in "iu" and leaf.size:
-        limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
-        if leaf.min() < limits.min or leaf.max() > limits.max:
-            raise ValueError(
-                f"{name} has integers that {limits.dtype} cannot hold: convert it to float, "
-                "or enable jax_enable_x64."
-            )
-    return jnp.asarray(leaf)
-
-
 def _lift(leaf: Array, power: Array) -> Array:
     """`leaf`, with its least entries moved away from 0. The derivative stays 1."""
     if jnp.iscomplexobj(leaf):
@@ -182,9 +134,3 @@ def _real_scalar(loss: Any) -> Float[Array, ""]:
     if not jnp.issubdtype(loss.dtype, jnp.floating):
         raise TypeError(f"loss must return a real floating scalar, got {loss.dtype}.")
     return loss
-
-
-@jax.jit
-def _first_nan(leaf: Array) -> Int[Array, ""]:
-    bad = jnp.isnan(leaf).any(tuple(range(1, leaf.ndim)))
-    return jnp.where(bad.any(), jnp.argmax(bad), -1)

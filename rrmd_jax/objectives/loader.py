@@ -1,14 +1,15 @@
 """Batches for training loops written in Python."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax._util import checks
-from rrmd_jax.objectives.finite_sum import count_rows
+from rrmd_jax._util import arrays, checks, trees
+from rrmd_jax.objectives.data import count_rows
 from rrmd_jax.orders.epochs import Order, as_order, as_part, epoch_indices, require_stateless
 
 
@@ -26,7 +27,8 @@ def batches(
     loss by `batch_size`, not by its own length.
 
     Args:
-        data: A pytree of arrays with n rows each. NumPy arrays stay on the host.
+        data: A pytree of arrays with n rows each. NumPy arrays stay on the host, masks and pandas'
+            labels are kept, and a sparse matrix gives dense batches.
         batch_size: The rows in a batch.
         key: The random key of the whole run.
         epochs: The number of passes over the data.
@@ -46,12 +48,24 @@ def batches(
         )
     batch_size = checks.count("batch_size", batch_size)
     epochs = checks.count("epochs", epochs, least=0)
+    data = arrays.map_named(_as_source, "data", data)
 
     # An inner generator, so that bad arguments are refused at the call.
     def generate() -> Iterator[PyTree]:
         for epoch in range(epochs):
             rows = np.asarray(epoch_indices(order, key, epoch, n))
             for batch in np.split(rows, range(batch_size, n, batch_size)):
-                yield jax.tree.map(lambda leaf, batch=batch: leaf.take(batch, axis=0), data)
+                yield jax.tree.map(lambda leaf, batch=batch: _take(leaf, batch), data)
 
     return generate()
+
+
+def _as_source(name: str, leaf: Any) -> Any:
+    # Nothing computes with a batch here, so whatever can give its own rows loses nothing by it.
+    return leaf if hasattr(type(leaf), "take") else arrays.read(name, leaf, sparse=True, keys=True)
+
+
+def _take(source: Any, rows: np.ndarray) -> Any:
+    if arrays.is_sparse(source) or trees.is_key(source):
+        return arrays.dense(source[rows])
+    return source.take(rows, axis=0)

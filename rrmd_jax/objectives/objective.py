@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import arrays, checks, indexes, points, trees
 from rrmd_jax.objectives.batch import Batch, as_batch, cut
 
 Rows = Int[ArrayLike, " b"] | Batch | None
@@ -19,15 +19,20 @@ Quantity = Callable[[Callable[[PyTree], Array], PyTree], PyTree]
 
 
 def _jit_over_rows(method: Callable) -> Callable:
-    """`jax.jit`, after the checks of `rows` that need its values."""
+    """`jax.jit`, after the checks of `x` and `rows` that need their values."""
     compiled = jax.jit(method)
 
     @functools.wraps(method)
     def checked(self: "Objective", x: PyTree, rows: Rows = None) -> PyTree:
-        return compiled(self, x, None if rows is None else as_batch(rows, self.size))
+        batch = None if rows is None else as_batch(_read_rows(rows), self.size)
+        return compiled(self, points.read("x", x), batch)
 
     checked.lower = compiled.lower  # pyright: ignore[reportAttributeAccessIssue]
     return checked
+
+
+def _read_rows(rows: Any) -> Any:
+    return rows if rows is None or isinstance(rows, Batch) else arrays.read("rows", rows)
 
 
 class Objective(eqx.Module):
@@ -74,7 +79,10 @@ class Objective(eqx.Module):
             >>> print(jax.lax.map(lambda batch: f.grad(0.0, batch), f.batches([2, 0, 1], 2)))
             [5. 2.]
         """
-        return cut(rows, self.size, checks.count("batch_size", batch_size), weights)
+        indexes.require_aligned({"rows": rows, "weights": weights})
+        if weights is not None:
+            weights = points.read("weights", arrays.read("weights", weights, real=True))
+        return cut(_read_rows(rows), self.size, checks.count("batch_size", batch_size), weights)
 
     # For the library's own use.
 
@@ -128,20 +136,13 @@ def as_start(f: Objective, x0: PyTree) -> PyTree:
         raise TypeError(f"f must be an rr.FiniteSum(loss, data), got {type(f).__name__}.")
     if not jax.tree.leaves(x0):
         raise ValueError("x0 holds no arrays: there is nothing to optimise.")
-    return as_float(x0, "x0")
+    return as_float(points.read("x0", x0, unknowns=True))
 
 
 def as_float(x: PyTree, name: str = "x") -> PyTree:
     """`x` with floating leaves of at least single precision."""
 
-    def convert(path: tuple, leaf: Any) -> Array:
-        if not eqx.is_array_like(leaf):
-            raise TypeError(
-                f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, not an array: "
-                "split such leaves off with eqx.partition, and eqx.combine them in the loss."
-            )
-        dtype = jnp.result_type(leaf)
-        dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
-        return jnp.asarray(leaf, jnp.promote_types(dtype, jnp.float32))
+    def widen(leaf: ArrayLike) -> Array:
+        return jnp.asarray(leaf, jnp.promote_types(jnp.result_type(leaf), jnp.float32))
 
-    return jax.tree.map_with_path(convert, x)
+    return jax.tree.map(widen, points.read(name, x))

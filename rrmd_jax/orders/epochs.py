@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, Key, PyTree
 
-from rrmd_jax._util import checks, functions, trees
+from rrmd_jax._util import arrays, checks, functions, trees
 from rrmd_jax.orders.base import AbstractOrder
 from rrmd_jax.orders.named import Given, Named
 
@@ -63,7 +63,9 @@ def as_order(order: Any) -> Order:
         return Named(order)
     if callable(order):
         return functions.jittable("order", order, "key, epoch, n")
-    rows = jnp.asarray(order) if checks.is_traced(order) else np.asarray(order)
+    is_array = isinstance(order, list | tuple) or np.shape(order)
+    rows: Any = arrays.read("order", order) if is_array else order
+    rows = rows if checks.is_traced(rows) else np.asarray(rows)
     if rows.ndim != 1 or not jnp.issubdtype(rows.dtype, jnp.integer):
         raise TypeError(
             "order must be a name, a vector of integers, a function of (key, epoch, n) or an "

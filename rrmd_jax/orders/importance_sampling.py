@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import arrays, checks, precision
 from rrmd_jax.orders.base import AbstractOrder
 
 
@@ -27,8 +27,9 @@ class ImportanceSampling(AbstractOrder):
     probabilities: Float[Array | np.ndarray, " n"]
 
     def __init__(self, probabilities: ArrayLike | list) -> None:
-        xp = jnp if checks.is_traced(probabilities) else np
-        given = xp.asarray(probabilities, float)
+        given = arrays.read("probabilities", probabilities, real=True)
+        xp = jnp if checks.is_traced(given) else np
+        given = xp.asarray(given, float)
         if given.ndim != 1 or not given.size:
             raise ValueError(f"probabilities must have one entry a row, got shape {given.shape}.")
         with np.errstate(all="ignore"):
@@ -63,4 +64,5 @@ class ImportanceSampling(AbstractOrder):
         return rows, state
 
     def weights(self, rows: Array, state: Any = None) -> Float[Array, " m"]:
+        rows = precision.fit("rows", arrays.read("rows", rows))
         return 1 / (len(self.probabilities) * jnp.asarray(self.probabilities)[rows])

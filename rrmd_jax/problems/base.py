@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact
 
+from rrmd_jax._util import arrays
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_float
@@ -53,7 +54,7 @@ class Problem(eqx.Module):
         residual is a gradient's norm without units. Both are 0 at a minimiser, be it on the
         boundary, and infinite at a point that is not feasible.
         """
-        point = as_float(jnp.asarray(x))
+        point = as_float(arrays.read("x", x))
         if point.shape != self.x0.shape:
             raise ValueError(
                 f"x must have the shape of x0, {self.x0.shape}, but has {point.shape}. "

@@ -7,34 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import arrays, checks, indexes, precision
 
 
-def is_sparse(value: Any) -> bool:
-    return hasattr(value, "tocsr")
-
-
-def numbers(name: str, value: Any, *, complex_ok: bool = False) -> Any:
-    """`value` as finite floats: a NumPy array, a SciPy CSR array, or a tracer."""
-    if checks.is_traced(value):
-        array = jnp.asarray(value)
-    elif is_sparse(value):
-        from scipy import sparse
-
-        array = sparse.csr_array(value, copy=True)
-    else:
-        try:
-            array = np.asarray(value)
-        except ValueError:
-            raise ValueError(f"{name} has rows of unequal length: give a full table.") from None
-    if not jnp.issubdtype(array.dtype, jnp.number) and array.dtype != bool:
-        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}.")
-    if jnp.issubdtype(array.dtype, jnp.complexfloating) and not complex_ok:
-        raise TypeError(f"{name} is complex, but this problem needs it real.")
-    inexact = jnp.issubdtype(array.dtype, jnp.inexact)
-    dtype = jnp.promote_types(array.dtype, jnp.float32) if inexact else jnp.result_type(float)
-    array = array if array.dtype == dtype else array.astype(dtype)
-    if is_sparse(array):
+def numbers(name: str, value: Any, *, complex_ok: bool = False, sparse: bool = False) -> Any:
+    """`value` as finite floats, unrounded: a NumPy array, a tracer, or if `sparse` a CSR array."""
+    array = arrays.read(name, value, sparse=sparse, real=not complex_ok)
+    if not arrays.is_sparse(array) and not checks.is_traced(array):
+        array = np.asarray(array)
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        array = precision.as_floats(array)
+    elif array.dtype.itemsize < 4:
+        array = array.astype(np.float32)
+    if arrays.is_sparse(array):
         array.sum_duplicates()  # pyright: ignore[reportAttributeAccessIssue]
         array.eliminate_zeros()  # pyright: ignore[reportAttributeAccessIssue]
     require(name, array, np.isfinite, "is not finite: fill it in or drop its row")
@@ -42,8 +27,8 @@ def numbers(name: str, value: Any, *, complex_ok: bool = False) -> Any:
 
 
 def matrix(name: str, value: Any, *, complex_ok: bool = False) -> Any:
-    """`numbers`, with at least one row and one column."""
-    array = numbers(name, value, complex_ok=complex_ok)
+    """`numbers`, with at least one row and one column. A sparse matrix stays sparse."""
+    array = numbers(name, value, complex_ok=complex_ok, sparse=True)
     if array.ndim != 2 or 0 in array.shape:
         raise ValueError(
             f"{name} must be a matrix with at least one row and one column, got shape "
@@ -54,30 +39,35 @@ def matrix(name: str, value: Any, *, complex_ok: bool = False) -> Any:
 
 def vector(name: str, value: Any, length: int, *, complex_ok: bool = False) -> Any:
     """`numbers`, dense and of the given length. A single row or column is flattened."""
-    array = numbers(name, value.toarray() if is_sparse(value) else value, complex_ok=complex_ok)
+    array = numbers(name, value, complex_ok=complex_ok, sparse=True)
     if array.shape not in {(length,), (length, 1), (1, length)}:
         raise ValueError(
             f"{name} must be a vector of length {length} to match the matrix, got shape "
             f"{array.shape}. For a batch of problems, use jax.vmap."
         )
-    return array.reshape(length)
+    return arrays.dense(array).reshape(length)
+
+
+def require_same_rows(**named: Any) -> None:
+    """Compare the pandas labels of a matrix's rows with those of the vectors after it."""
+    (name, table), *vectors = named.items()
+    indexes.require_aligned({name: table} | {n: indexes.as_vector(one) for n, one in vectors})
 
 
 def require(name: str, array: Any, holds: Callable[[np.ndarray], Any], problem: str) -> None:
     """Raise for the first entry that fails a test. A sparse matrix's zeros are not tested."""
     if checks.is_traced(array):
         return
-    entries = array.data if is_sparse(array) else np.asarray(array)
+    entries = array.data if arrays.is_sparse(array) else np.asarray(array)
     passed = holds(entries)
     if np.all(passed):
         return
     first = int(np.argmin(passed))
-    if is_sparse(array):
+    if arrays.is_sparse(array):
         index = [axis[first] for axis in array.tocoo().coords]
     else:
         index = np.unravel_index(first, array.shape)
-    place = f"[{', '.join(map(str, index))}]" if len(index) else ""
-    raise ValueError(f"{name}{place} = {entries.flat[first]:.6g} {problem}.")
+    raise ValueError(f"{arrays.entry(name, index)} = {entries.flat[first]:.6g} {problem}.")
 
 
 def require_nonnegative(name: str, array: Any, reason: str) -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import arrays, checks, precision, trees
 from rrmd_jax.kernels import Affine, Euclidean
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
@@ -26,7 +26,7 @@ def logistic(A: Any, y: Any, *, l2: Any = None, intercept: bool = False) -> Prob
     ‖∇f/t‖.
 
     Args:
-        A: An n × d matrix of features, dense or SciPy sparse.
+        A: An n × d matrix of features, dense or sparse.
         y: The n labels: any two numbers, of which the greater stands for +1.
         l2: The weight of the penalty. The default, 1/n, is that of LIBLINEAR with C = 1.
         intercept: Whether to add a constant to the score. It is x's last entry, and has no penalty.
@@ -39,7 +39,8 @@ def logistic(A: Any, y: Any, *, l2: Any = None, intercept: bool = False) -> Prob
     """
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be a bool, got {intercept!r}.")
-    A = inputs.matrix("A", A)
+    inputs.require_same_rows(A=A, y=y)
+    A = precision.fit_data("A", inputs.matrix("A", A))
     n = A.shape[0]
     signs = _signs(inputs.vector("y", y, n), intercept).astype(A.dtype)
     l2 = 1 / n if l2 is None else checks.number("l2", l2, zero=True)
@@ -67,7 +68,7 @@ def _signs(y: Any, intercept: bool) -> Any:
 
 def _with_ones(A: Any) -> Any:
     ones = np.ones((A.shape[0], 1), A.dtype)
-    if not inputs.is_sparse(A):
+    if not arrays.is_sparse(A):
         return jnp.hstack([A, ones])
     from scipy import sparse
 

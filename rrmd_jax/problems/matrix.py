@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int, PyTree
 
-from rrmd_jax.problems import inputs
+from rrmd_jax._util import arrays
 from rrmd_jax.problems.base import widened
 
 # Padding may multiply the stored entries of a sparse matrix by this much.
@@ -103,7 +103,7 @@ class Matrix(eqx.Module):
 
 def as_matrix(array: Any) -> Matrix:
     """The result of `inputs.matrix` on the device, in memory proportional to its entries."""
-    if not inputs.is_sparse(array):
+    if not arrays.is_sparse(array):
         return Matrix(Dense(), jnp.asarray(array))
     (n, width), lengths = array.shape, np.diff(array.indptr)
     length = max(1, min(lengths.max(), -(-_PADDING * array.nnz // n)))

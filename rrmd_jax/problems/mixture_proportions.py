@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import arrays, checks
 from rrmd_jax.kernels import Simplex
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
@@ -24,7 +24,7 @@ def mixture(likelihoods: Any, weights: Any = None) -> Problem:
     certificate is the duality gap log max_j(−∂_j f).
 
     Args:
-        likelihoods: An n × d matrix, dense or SciPy sparse: the likelihood of observation i under
+        likelihoods: An n × d matrix, dense or sparse: the likelihood of observation i under
             component j.
         weights: How often each row was observed, or any multiple of that. The default is once.
 
@@ -34,6 +34,7 @@ def mixture(likelihoods: Any, weights: Any = None) -> Problem:
         >>> bool(problem.certificate(jnp.array([0.25, 0.75])) < 1e-6)
         True
     """
+    inputs.require_same_rows(likelihoods=likelihoods, weights=weights)
     likelihoods = inputs.matrix("likelihoods", likelihoods)
     inputs.require_nonnegative("likelihoods", likelihoods, "give likelihoods, not their logarithms")
     if weights is not None:
@@ -48,10 +49,7 @@ def mixture(likelihoods: Any, weights: Any = None) -> Problem:
 
 def from_table(name: str, table: Any, weights: Any) -> Problem:
     xp = jnp if checks.is_traced(table) else np
-    top, bottom = (
-        xp.ravel(side.toarray() if inputs.is_sparse(side) else side)
-        for side in (table.max(axis=1), table.min(axis=1))
-    )
+    top, bottom = (xp.ravel(arrays.dense(side)) for side in (table.max(axis=1), table.min(axis=1)))
     weights = np.ones(len(top), top.dtype) if weights is None else weights
     if (row := inputs.first_row((top == 0) & (weights > 0))) is not None:
         raise ValueError(f"Row {row} of {name} is all zeros, so f is infinite: drop that row.")
@@ -60,8 +58,8 @@ def from_table(name: str, table: Any, weights: Any) -> Problem:
     shifts = xp.clip(xp.round(xp.log2(xp.where(top > 0, top, 1))), -limit, limit)
     factors = xp.ldexp(xp.ones_like(top), -shifts.astype(np.int32))
     table = table * factors[:, None]
-    matrix = as_matrix(table.tocsr() if inputs.is_sparse(table) else table)
-    objective = FiniteSum(_MixtureLoss(matrix.layout), (matrix.rows, weights, shifts))
+    matrix = as_matrix(table.tocsr() if arrays.is_sparse(table) else table)
+    objective = FiniteSum(_MixtureLoss(matrix.layout), (matrix.rows, jnp.asarray(weights), shifts))
 
     share = jnp.asarray(bottom / xp.where(top > 0, top, 1))
     spreads = ratio((1 - share) ** 2, 4 * share, jnp.inf)

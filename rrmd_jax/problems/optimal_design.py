@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import arrays, checks
 from rrmd_jax.kernels import BurgSimplex
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
@@ -29,7 +29,7 @@ def d_optimal(A: Any) -> Problem:
         >>> bool(line.certificate(jnp.array([0.5, 0.0, 0.5])) < 1e-6)
         True
     """
-    A = inputs.matrix("A", A.toarray() if inputs.is_sparse(A) else A)
+    A = arrays.dense(inputs.matrix("A", A))
     xp = jnp if checks.is_traced(A) else np
     units = xp.abs(A).max(axis=0)
     divisors, dtype = xp.where(units > 0, units, 1)[None], A.dtype
@@ -39,9 +39,8 @@ def d_optimal(A: Any) -> Problem:
     # An orthonormal basis changes f by a constant, and spares it the square of A's condition.
     basis, triangle = xp.linalg.qr(A)
     offset = -2 * (xp.log(units).sum() + xp.log(xp.abs(xp.diagonal(triangle))).sum())
-    objective = FiniteSum(
-        _design_loss, (basis[None].astype(dtype), xp.reshape(offset, 1).astype(dtype))
-    )
+    data = basis[None].astype(dtype), xp.reshape(offset, 1).astype(dtype)
+    objective = FiniteSum(_design_loss, tuple(map(jnp.asarray, data)))
     x0 = jnp.full(len(A), 1 / len(A), objective.data[0].dtype)
     return Design(objective, BurgSimplex(), x0, jnp.ones((), x0.dtype))
 

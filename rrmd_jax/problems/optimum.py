@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from rrmd_jax._util import arrays
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem
 
@@ -44,7 +45,7 @@ def evaluate(problem: Problem, points: ArrayLike) -> np.ndarray:
         >>> rr.problems.evaluate(rr.problems.poisson([[1]], [1]), [[1.0], [1e-12]]).round(3)
         array([ 0.   , 26.631])
     """
-    points = np.asarray(points)
+    points = np.asarray(arrays.read("points", points, real=not jnp.iscomplexobj(problem.x0)))
     if points.shape[-1:] != problem.x0.shape:
         raise ValueError(f"points must have shape (..., {problem.x0.size}), got {points.shape}.")
     flat = points.reshape(-1, problem.x0.size).astype(np.result_type(points, np.float64))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from rrmd_jax._util import trees
+from rrmd_jax._util import indexes, precision, trees
 from rrmd_jax.kernels import Affine, Power
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
@@ -28,7 +28,7 @@ def phase_retrieval(A: Any, b: Any, *, x0: ArrayLike | None = None) -> Problem:
     residual ‖t·∇f(x)‖/mean(b⁴), which vanishes at every stationary point.
 
     Args:
-        A: An n × d matrix, real or complex, dense or SciPy sparse. If it is complex, so is x.
+        A: An n × d matrix, real or complex, dense or sparse. If it is complex, so is x.
         b: The n magnitudes, not their squares. Noise may have made some negative.
         x0: A start, in place of the spectral one, which costs 32 gradient passes. Give a complex
             one to find a complex x with a real A.
@@ -40,8 +40,10 @@ def phase_retrieval(A: Any, b: Any, *, x0: ArrayLike | None = None) -> Problem:
         >>> bool(abs(x0 @ truth) > 0.9 * np.linalg.norm(x0) * np.linalg.norm(truth))
         True
     """
-    A = inputs.matrix("A", A, complex_ok=True)
-    b = inputs.vector("b", b, A.shape[0])
+    inputs.require_same_rows(A=A, b=b)
+    inputs.require_same_rows(**{"A.T": indexes.columns(A)}, x0=x0)
+    A = precision.fit_data("A", inputs.matrix("A", A, complex_ok=True))
+    b = precision.fit_data("b", inputs.vector("b", b, A.shape[0]))
     if inputs.first_row((b == 0).all()) is not None:
         raise ValueError("b is all zeros, so x = 0 is the answer: there is nothing to recover.")
     matrix = as_matrix(A)
@@ -51,7 +53,8 @@ def phase_retrieval(A: Any, b: Any, *, x0: ArrayLike | None = None) -> Problem:
     if x0 is None:
         start = _spectral_start(objective, scale)
     else:
-        start = jnp.asarray(inputs.vector("x0", x0, A.shape[1], complex_ok=True))
+        x0 = inputs.vector("x0", x0, A.shape[1], complex_ok=True)
+        start = jnp.asarray(precision.fit("x0", x0))
         start = start.astype(jnp.result_type(start, matrix.dtype))
     return PhaseRetrieval(objective, Affine(Power(2.0), 1 / scale), start, smoothness, scale)
 

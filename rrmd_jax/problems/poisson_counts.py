@@ -1,5 +1,6 @@
 """Poisson counts with a linear mean."""
 
+import warnings
 from typing import Any, Literal
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rrmd_jax._util import checks, precision
 from rrmd_jax.kernels import Burg
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
@@ -29,7 +31,7 @@ def poisson(
     only those of its unknown. L is the largest count, and the certificate is a duality gap.
 
     Args:
-        A: An n × d matrix without negative entries: an array, or any SciPy sparse matrix, which
+        A: An n × d matrix without negative entries: an array, or any sparse matrix, which
             stays sparse.
         b: The n counts. Zeros and fractions are allowed.
         background: Known mean counts that x does not cause: one number, or one for each row.
@@ -46,9 +48,11 @@ def poisson(
     """
     if form not in ("likelihood", "printed"):
         raise ValueError(f"form must be 'likelihood' or 'printed', got {form!r}.")
-    A = inputs.matrix("A", A)
+    inputs.require_same_rows(A=A, b=b, background=background)
+    A = precision.fit_data("A", inputs.matrix("A", A))
     n, d = A.shape
-    b = inputs.vector("b", b, n)
+    counts = inputs.vector("b", b, n)
+    b = precision.fit_data("b", counts)
     inputs.require_nonnegative("A", A, "a mean count can only grow with x")
     inputs.require_nonnegative("b", b, "give raw counts, and what you subtracted as background")
     if form == "printed":
@@ -58,7 +62,9 @@ def poisson(
         background = inputs.numbers("background", background)
         if background.ndim == 0:
             background = background + np.zeros(n, background.dtype)
-        background = inputs.vector("background", background, n)
+        given = inputs.vector("background", background, n)
+        background = precision.fit("background", given)
+        _warn_if_blurred(counts - given, b - background)
         inputs.require_nonnegative("background", background, "it is a mean count")
         dark = dark & (background == 0)
     if (row := inputs.first_row(dark & (b > 0))) is not None:
@@ -73,6 +79,18 @@ def poisson(
     x0, sigma, smoothness, *sums = _scales(objective, d)
     inputs.require_in_range((x0, sigma), "A and b")
     return Poisson(objective, Burg(sigma), x0, smoothness, *sums)
+
+
+def _warn_if_blurred(signal: Any, rounded: Any) -> None:
+    if checks.is_traced(rounded) or rounded.dtype == signal.dtype:
+        return
+    if 0 < np.abs(signal).max() < 100 * np.abs(rounded - signal).max():
+        warnings.warn(
+            f"b exceeds background by too little for {rounded.dtype} to keep the difference: "
+            "enable jax_enable_x64.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 class _CountLoss(eqx.Module):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import ArrayLike
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import checks, precision
 from rrmd_jax.problems import inputs
 
 _BLOCK_ENTRIES = 1 << 18
@@ -35,7 +35,7 @@ def phase_retrieval_data(
         >>> A.shape, b.shape, truth.shape
         ((96, 16), (96,), (16,))
     """
-    truth = inputs.numbers("signal", signal).astype(np.float32).ravel()
+    truth = precision.fit("signal", inputs.numbers("signal", signal), np.float32).ravel()
     size = checks.count("The size of signal", truth.size)
     rows = 6 * size if rows is None else checks.count("rows", rows)
     deviation = checks.number("noise_variance", noise_variance, zero=True) ** 0.5

@@ -37,6 +37,6 @@ def stationarity(
     step = checks.number("step", step)
     if l1 is not None:
         l1 = checks.number("l1", l1, zero=True)
-    kernel = as_geometry(kernel)
+    kernel, x = as_geometry(kernel), vectors.as_inexact(x)
     kernel.check(x, "x")
-    return measure(kernel, kernel.mirror(x), f.grad(vectors.as_inexact(x)), step, l1)
+    return measure(kernel, kernel.mirror(x), f.grad(x), step, l1)

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import arrays, checks, points, trees
 from rrmd_jax.kernels import Kernel, vectors
 from rrmd_jax.kernels.geometry import Geometry, as_geometry
 from rrmd_jax.transforms.safe_updates import anywhere, land, saturate
@@ -57,6 +57,7 @@ def mirror_step(kernel: Kernel) -> optax.GradientTransformationExtraArgs:
         if not jax.tree.leaves(params):  # `tree_map_params` and `masked` pass such trees.
             return MirrorStepState(params, params)
         _check_floats(params)
+        params = points.read("params", params)
         kernel.check(params, "params")
         dual = kernel.mirror(params)
         if not checks.is_traced(dual) and not trees.all_finite(dual):
@@ -70,6 +71,7 @@ def mirror_step(kernel: Kernel) -> optax.GradientTransformationExtraArgs:
         updates: PyTree, state: MirrorStepState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, MirrorStepState]:
         del extra_args
+        updates = points.read("updates", updates)
         return _update(kernel, _fill(updates, state.dual), state, params, like=updates)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
@@ -132,6 +134,7 @@ def mirror_descent(
         **extra_args: Any,
     ) -> tuple[PyTree, tuple[optax.OptState, MirrorStepState]]:
         del extra_args
+        updates = points.read("updates", updates)
         velocity_state, step_state = state
         grads = _fill(updates, step_state.dual)
         move, new_velocity_state = velocity.update(grads, velocity_state)
@@ -154,7 +157,8 @@ def _update(
             "A mirror step needs the current parameters: call `update(updates, state, params)`."
         )
     # Equinox users pass the whole model, whose other leaves were `None` at `init`.
-    params = _map_arrays(lambda _, x: jnp.asarray(x), state.dual, params)
+    params = _map_arrays(lambda _, x: x, state.dual, params)
+    params = jax.tree.map(jnp.asarray, points.read("params", params))
     _check_shapes("params", params, state.dual)
     incoming = jax.tree.map(lambda u, x, g: _cast(u, g if _is_float(g) else x), move, params, like)
     updates, state = _step(kernel, move, incoming, state, params)
@@ -232,10 +236,10 @@ def _as_real(number: Any) -> Any:
 
 
 def _check_floats(params: PyTree) -> None:
-    for path, leaf in jax.tree.leaves_with_path(params):
-        if not _is_float(leaf):
+    for name, leaf in arrays.named_leaves("params", params).items():
+        if not (arrays.is_array(leaf) and _is_float(arrays.read(name, leaf, keys=True))):
             raise TypeError(
-                f"params{jax.tree_util.keystr(path)} must be a floating-point array, got {leaf!r}. "
+                f"{name} must be a floating-point array, got {leaf!r}. "
                 "Convert it, or leave it out with `optax.masked` or `equinox.filter`."
             )
 
