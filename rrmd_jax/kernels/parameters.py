@@ -51,6 +51,8 @@ def _read(name: str, value: Any) -> Any:
     def convert(name: str, leaf: Any) -> Any:
         if isinstance(leaf, int | float):
             return leaf if isinstance(leaf, float) else float(leaf)
+        if not arrays.is_array(leaf):
+            raise TypeError(f"{name} must be a real number, got {leaf!r}.")
         array = arrays.read(name, leaf)
         return array.astype(float) if array.dtype.kind in "biu" else array
 
