@@ -97,7 +97,7 @@ def _read_leaf(name: str, leaf: Any, *, unknowns: bool) -> Any:
 
 
 def _is_raw_key(name: str, array: Any) -> bool:
-    """Whether it looks like a `PRNGKey`. A NumPy array that is the whole point is taken as one."""
+    """Whether it looks like a `PRNGKey`. A NumPy array that is the whole point never does."""
     is_part = name[-1] == "]" or "." in name
     shaped = array.dtype == np.uint32 and array.shape[-1:] == (2,)
     return shaped and (is_part or isinstance(array, jax.Array))

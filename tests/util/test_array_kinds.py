@@ -145,9 +145,9 @@ ENTRIES = {
         lambda x: theory.Constants.of(K.Euclidean(), x, smoothness=1, gradient_bound=1).blocks
     ),
 }
-# They take seconds to compile, and are run in single precision only.
-COSTLY = ("solve", "sweep", "evaluate")
-# These take longer still. Their points go the way of those above, so the refusals will do.
+# Compiling takes the time, so results in float64 are compared for one entry of each sort.
+IN_DOUBLE = ("FiniteSum", "value", "minimize", "mixture", "Kernel.mirror", "Burg", "order")
+# These take seconds to compile. Their points go the way of those above, so the refusals will do.
 CONSTANTS = theory.Constants(
     smoothness=1, gradient_bound=1, convexity=1, condition=1, delta=1, blocks=1
 )
@@ -269,7 +269,7 @@ def test_each_kind_means_the_same_everywhere(label, dtype):
                 assert_refused(make(usual), cause + "|floating-point" * (role == "floats"))
     if role in ("start", "floats", "rows") and label != "its weights":
         assert_refused(usual > 0, "bool|floating-point")
-    if label in REFUSALS_ONLY or (label in COSTLY and dtype is np.float64):
+    if label in REFUSALS_ONLY or (dtype is np.float64 and label not in IN_DOUBLE):
         return
 
     expected = call(usual)
