@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from jax._src import compiler
 
+from rrmd_jax.backend import compiling
+
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -38,7 +40,7 @@ def model(request, monkeypatch):
 
 
 # Most of the suite's time goes into compiling small programs, which takes a third as long so.
-HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+HASTY = {"xla_backend_optimization_level": 0} | compiling.QUICKLY
 # These depend on the machine code, or run for long, and are compiled as for users.
 OPTIMISED = ("tests/backend/", "tests/kernels/", "tests/release/", "tomography.py")
 

@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 Node = TypeVar("Node")
@@ -60,6 +62,14 @@ def wrap_keys(tree: PyTree, *, like: PyTree) -> PyTree:
         return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(other))
 
     return jax.tree.map(wrap, tree, like)
+
+
+def take_keys(keys: Array, index: Any) -> Array:
+    """`keys[index]`, for which nothing is compiled if their values are at hand."""
+    raw = jax.random.key_data(keys)
+    if isinstance(raw, jax.core.Tracer) or not raw.is_fully_addressable:
+        return keys[index]
+    return wrap_keys(jax.device_put(np.asarray(raw)[index]), like=keys)
 
 
 def replace(node: Node, **changes: Any) -> Node:

@@ -24,9 +24,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
 from rrmd_jax._util import tracing
+from rrmd_jax.backend import compiling
 
 # YNNPACK's kernels cannot be called from inside a fused loop.
-_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""} | compiling.QUICKLY
 # Beyond this many entries in one value, threads are worth more than the dispatch.
 _LARGEST = 1 << 17
 _INLINED = contextvars.ContextVar("inlined", default=False)

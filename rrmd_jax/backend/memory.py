@@ -30,6 +30,11 @@ def device_shortage(n_bytes: float, devices: int = 1) -> str | None:
     return shortage(n_bytes / devices, free)
 
 
+def device_capacity() -> int | None:
+    """The bytes that an accelerator has in all, if there is one that tells."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
 def _container_headroom() -> Iterator[int]:
     """The bytes left under each cgroup limit on this process, which psutil does not see."""
     try:

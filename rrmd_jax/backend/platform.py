@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Iterator
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,10 +25,8 @@ def double_precision(tree: PyTree = None) -> Iterator[PyTree]:
             return
         cpu = jax.local_devices(backend="cpu")[0]
         with jax.default_device(cpu):
-            yield jax.tree.map(
-                lambda leaf: jax.device_put(leaf, cpu) if isinstance(leaf, jax.Array) else leaf,
-                tree,
-            )
+            arrays, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, jax.Array))
+            yield eqx.combine(jax.device_put(arrays, cpu), rest)
 
 
 def full_precision() -> contextlib.AbstractContextManager:
@@ -37,7 +36,7 @@ def full_precision() -> contextlib.AbstractContextManager:
 
 def shareable(array: Array) -> Array | np.ndarray:
     """On a CPU a view, from which its devices take rows without a copy. Elsewhere the array."""
-    on_host = all(device.platform == "cpu" for device in array.devices())
+    on_host = [device.platform for device in array.sharding.device_set] == ["cpu"]
     return np.asarray(array) if on_host and isinstance(array.dtype, np.dtype) else array
 
 
@@ -52,7 +51,13 @@ def computed_once(tree: PyTree) -> PyTree:
     If it did, what was read from a table would be read after the table's update too, and every
     update would copy the table. XLA does not repeat a division, whereas it drops a barrier.
     """
-    return jax.tree.map(lambda a: a / jax.lax.optimization_barrier(jnp.ones_like(a.real)), tree)
+
+    def divided(a: Array) -> Array:
+        if jnp.iscomplexobj(a):  # A complex division may overflow.
+            return jax.lax.complex(divided(a.real), divided(a.imag))
+        return a / jax.lax.optimization_barrier(jnp.ones_like(a))
+
+    return jax.tree.map(divided, tree)
 
 
 def use_every_core() -> None:

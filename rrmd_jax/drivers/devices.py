@@ -84,6 +84,9 @@ class SplitSum(Objective):
     def for_stacked_runs(self) -> "SplitSum":
         return SplitSum(self.local.for_stacked_runs(), self.rows)
 
+    def shared_by(self, runs: int) -> "SplitSum":
+        return SplitSum(self.local.shared_by(runs), self.rows)
+
     def with_floor(self, power: Array) -> "SplitSum":
         return SplitSum(self.local.with_floor(power), self.rows)
 
@@ -166,17 +169,22 @@ def _put(tree: PyTree, mesh: Mesh | None, spec: P) -> PyTree:
     return trees.wrap_keys(placed, like=tree)
 
 
-def over_tasks(function: Callable, job: Any, shared: PyTree, tasks: PyTree) -> PyTree:
+def over_tasks(function: Callable, job: Any, shared: PyTree, tasks: PyTree, runs: int) -> PyTree:
     """`function(job, shared, tasks)`, with each device given its own tasks and rows."""
+    runs //= 1 if job.mesh is None else job.mesh.shape[RUNS]
+
+    def on_device(job: Any, shared: PyTree, tasks: PyTree) -> PyTree:
+        return function(trees.replace(job, f=job.f.shared_by(runs)), shared, tasks)
+
     if job.mesh is None:
-        return function(job, shared, tasks)
+        return on_device(job, shared, tasks)
     specs = jax.tree.map(lambda _: P(), job)
     if isinstance(job.f, SplitSum):
         split = jax.tree.map(lambda _: P(ROWS), job.f.local.data)
         specs = eqx.tree_at(lambda job: job.f.local.data, specs, split)
     # With `check_vma`, a gradient at a point that the runs share would be summed over devices.
     return jax.shard_map(
-        function, mesh=job.mesh, in_specs=(specs, P(), P(RUNS)), out_specs=P(RUNS), check_vma=False
+        on_device, mesh=job.mesh, in_specs=(specs, P(), P(RUNS)), out_specs=P(RUNS), check_vma=False
     )(job, shared, tasks)
 
 

@@ -33,6 +33,10 @@ class Tasks(eqx.Module):
     def width(self) -> int:
         return np.shape(jax.tree.leaves(self.steps)[0])[1]
 
+    @property
+    def runs(self) -> int:
+        return len(self.key) * self.width
+
 
 class Group(eqx.Module):
     """Solvers that differ in numbers alone, and where each (solver, key) pair runs."""
@@ -99,7 +103,9 @@ def _stack(
     method, table = jax.tree.map(in_lanes, *zip(own, map(steps, family), strict=True))
     return Group(
         shared=shared[0],
-        tasks=Tasks(method, table, _take(keys, key_of_task), np.arange(len(block)) < needed),
+        tasks=Tasks(
+            method, table, trees.take_keys(keys, key_of_task), np.arange(len(block)) < needed
+        ),
         members=np.array(list(family)),
         passes=_in_line([_in_line(traits.passes(solvers[index], n)) for index in family]).T,
         run_of_lane=(solver_of_lane, key_of_task[:, None]),
@@ -119,8 +125,3 @@ def _is_shared(first: Any, *others: Any) -> bool:
 
 def _in_line(leaves: Sequence[Any]) -> Any:
     return (jnp if checks.is_traced(leaves) or trees.is_key(leaves[0]) else np).stack(leaves)
-
-
-@jax.jit
-def _take(keys: Array, indices: np.ndarray) -> Array:
-    return keys[indices]

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrmd_jax._util import trees
-from rrmd_jax.backend import fusing, memory, stacking
+from rrmd_jax.backend import compiling, fusing, memory, stacking
 from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.groups import Group, Tasks
 from rrmd_jax.drivers.solution import History, Solution, Status
@@ -67,7 +67,7 @@ class Run(eqx.Module):
     history: Any = None  # all of them
 
 
-@jax.jit
+@compiling.jit_quickly
 def start(job: Job, shared: Method, tasks: Tasks) -> Run:
     """All runs of a group before their first epoch."""
 
@@ -85,7 +85,7 @@ def start(job: Job, shared: Method, tasks: Tasks) -> Run:
 
         return jax.vmap(jax.vmap(one, (None, 0, 0)))(tasks.key, tasks.method, tasks.steps)
 
-    runs = devices.over_tasks(on_device, job, shared, tasks)
+    runs = devices.over_tasks(on_device, job, shared, tasks, tasks.runs)
     _require_memory(runs.state, 1 if job.mesh is None else job.mesh.shape[devices.RUNS])
     return runs
 
@@ -119,15 +119,21 @@ def advance(
         def one(task: Tasks, runs: Run) -> Run:
             move = _mover(job, shared, task, len(runs.status), fuse)
             epoch = functools.partial(_epoch_of_task, job, shared, task, move)
-            first, last = span or (0, job.epochs)
-            return lax.fori_loop(first, last, epoch, runs)
+            is_lone = span is not None and job.record_every == len(runs.status) == 1
+            if is_lone and (together := job.f.points_at_once(job.x0)) > 1:
+                return _in_blocks(job, shared, task, epoch, span, together, runs)
+
+            def recorded_epoch(finished: Array, runs: Run) -> Run:
+                return _recorded(job, shared, task, finished + 1, epoch(finished, runs))
+
+            return lax.fori_loop(*(span or (0, job.epochs)), recorded_epoch, runs)
 
         return stacking.over_tasks(one, len(lanes[0].key))(*lanes)
 
-    return devices.over_tasks(on_device, job, (shared, span), (tasks, runs))
+    return devices.over_tasks(on_device, job, (shared, span), (tasks, runs), tasks.runs)
 
 
-@functools.partial(jax.jit, static_argnames="single")
+@functools.partial(compiling.jit_quickly, static_argnames="single")
 def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Solution:
     """The solution with leading axes (solvers, keys), or with none if `single`."""
 
@@ -197,19 +203,66 @@ def _epoch_of_task(
             task.method, task.steps, runs, move(finished, runs)
         )
 
-    def record(runs: Run) -> Run:
-        one = lambda own, run: _record(job, eqx.combine(own, shared), run)  # noqa: E731
-        return stacking.over_lanes(one, width)(task.method, runs)
-
     history, runs = runs.history, dataclasses.replace(runs, history=None)
     running = stacking.any_run(task.needed & (runs.status == Status.FINISHED))
-    runs = lax.cond(running, go_on, lambda r: r, runs)
+    return dataclasses.replace(lax.cond(running, go_on, lambda r: r, runs), history=history)
+
+
+def _recorded(job: Job, shared: Method, task: Tasks, epoch: Array, runs: Run) -> Run:
+    """The runs with their history after `epoch`."""
     if not job.record_every:
         return runs
+
+    def record(own: Method, run: Run) -> Run:
+        return _accept(run, _entry(job, eqx.combine(own, shared), run.finite))
+
+    history, runs = runs.history, dataclasses.replace(runs, history=None)
     due = (epoch % job.record_every == 0) | (epoch == job.epochs)
     moved = stacking.any_run(runs.finite.epoch != runs.entry.epoch)
-    runs = lax.cond(due & moved, record, lambda r: r, runs)
-    history = jax.tree.map(lambda h, e: h.at[:, job.slot(epoch)].set(e), history, runs.entry)
+    each = functools.partial(stacking.over_lanes(record, len(runs.status)), task.method)
+    return _written(lax.cond(due & moved, each, lambda r: r, runs), history, job.slot(epoch))
+
+
+def _in_blocks(
+    job: Job, shared: Method, task: Tasks, epoch: Callable, span: tuple, size: int, runs: Run
+) -> Run:
+    """A lone run's epochs, with one pass over the data for the entries of `size` of them."""
+    method = eqx.combine(jax.tree.map(lambda leaf: leaf[0], task.method), shared)
+
+    def block(index: Array, before: Run) -> Run:
+        first = span[0] + index * size
+        count = jnp.minimum(size, span[1] - first)
+
+        def advance(i: Array, carry: tuple[Run, PyTree]) -> tuple[Run, PyTree]:
+            run = epoch(first + i, carry[0])
+            return run, jax.tree.map(
+                lambda s, a: s.at[i].set(a[0]), carry[1], (run.finite, run.status)
+            )
+
+        def take_in(i: Array, run: Run) -> Run:
+            point, status, entry = jax.tree.map(lambda a: a[i][None], (*seen, entries))
+            # The run may have gone on past an objective that was not finite.
+            running = run.status[0] == Status.FINISHED
+            moved = running & (point.epoch != run.entry.epoch)[0]
+            point, entry = trees.select(moved, (point, entry), (run.finite, run.entry))
+            status = jnp.where(running, status, run.status)
+            new = jax.vmap(_accept)(Run(None, status, point, run.recorded, run.entry), entry)
+            return _written(new, run.history, first + i + 1)
+
+        blank = jax.tree.map(lambda a: jnp.repeat(a, size, 0), (before.finite, before.status))
+        after, seen = lax.fori_loop(0, count, advance, (before, blank))
+        moved = stacking.any_run(after.finite.epoch != before.entry.epoch)
+        same = jax.tree.map(lambda a: jnp.repeat(a, size, 0), before.entry)
+        evaluate = jax.vmap(functools.partial(_entry, job, method))
+        entries = lax.cond(moved, evaluate, lambda _: same, seen[0])
+        run = lax.fori_loop(0, count, take_in, dataclasses.replace(before, state=None))
+        return dataclasses.replace(run, state=after.state)
+
+    return lax.fori_loop(0, -((span[0] - span[1]) // size), block, runs)
+
+
+def _written(runs: Run, history: PyTree, slot: Array) -> Run:
+    history = jax.tree.map(lambda h, e: h.at[:, slot].set(e), history, runs.entry)
     return dataclasses.replace(runs, history=history)
 
 
@@ -234,8 +287,8 @@ def _judge(job: Job, method: Method, step: Array, epoch: Array, run: Run, state:
     )
 
 
-def _record(job: Job, method: Method, run: Run) -> Run:
-    entry = _entry(job, method, run.finite)
+def _accept(run: Run, entry: HistoryEntry) -> Run:
+    """The run once it has taken in the entry of its last finite iterate."""
     good = jnp.isfinite(entry.objective)
     params, entry = trees.select(good, (run.finite.params, entry), (run.recorded, run.entry))
     status = jnp.where(good, run.status, jnp.int32(Status.DIVERGED))

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Key, PyTree
 
-from rrmd_jax._util import checks, functions, tracing
+from rrmd_jax._util import checks, functions, tracing, trees
 from rrmd_jax.drivers import devices, host, loop
 from rrmd_jax.drivers.checkpoint.archive import Checkpoint
 from rrmd_jax.drivers.groups import Group, make_groups
@@ -36,6 +36,7 @@ def minimize(
     progress: bool | str = False,
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
+    unroll: int = 1,
 ) -> Solution:
     """Minimise a finite sum.
 
@@ -59,6 +60,8 @@ def minimize(
             on from it, and ends with the same bits as an unbroken one. A file that another run
             is using is refused.
         mesh: Devices, with an axis `"runs"` for a sweep's runs, `"rows"` for the data, or both.
+        unroll: The steps in each turn of an epoch's loop. On an accelerator, a few make small steps
+            quicker, and take longer to compile.
 
     Returns:
         The `Solution`. If the run diverged, its status says so, and so does a `RuntimeWarning`.
@@ -74,8 +77,8 @@ def minimize(
     traits.require_solver(
         "solver (sweep takes a list)" if isinstance(solver, list) else "solver", solver
     )
-    keys = checks.random_keys("key", key).reshape(1)
-    options = (epochs, record_every, record, tol, progress, checkpoint, mesh)
+    keys = trees.take_keys(checks.random_keys("key", key), None)
+    options = (epochs, record_every, record, tol, progress, checkpoint, mesh, unroll)
     solution = _run(f, x0, [solver], keys, *options, single=True)
     if checks.is_traced(solution.status):
         return solution
@@ -104,6 +107,7 @@ def sweep(
     progress: bool | str = False,
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
+    unroll: int = 1,
 ) -> Solution:
     """Run every solver under every key. The other arguments are those of `minimize`.
 
@@ -129,7 +133,7 @@ def sweep(
     for index, solver in enumerate(solvers):
         traits.require_solver(f"solvers[{index}]", solver)
     keys = checks.random_keys("keys", keys, ndim=1)
-    options = (epochs, record_every, record, tol, progress, checkpoint, mesh)
+    options = (epochs, record_every, record, tol, progress, checkpoint, mesh, unroll)
     return _run(f, x0, solvers, keys, *options, single=False)
 
 
@@ -145,6 +149,7 @@ def _run(
     progress: bool | str,
     path: Any,
     mesh: Mesh | None,
+    unroll: int,
     *,
     single: bool,
 ) -> Solution:
@@ -153,7 +158,10 @@ def _run(
         raise ValueError("progress and checkpoint cannot work under jit, vmap or grad.")
     x0, mesh = as_start(f, x0), devices.as_mesh(mesh)
     epochs = checks.count("epochs", epochs, least=0)
-    record_every = checks.count("record_every", record_every)
+    record_every, unroll = (
+        checks.count("record_every", record_every),
+        checks.count("unroll", unroll),
+    )
     record = None if record is None else functions.jittable("record", record, "x", like=x0)
     tol = None if tol is None else checks.number("tol", tol, zero=True)
     traits.check_run(f, x0, solvers, keys, epochs)
@@ -163,7 +171,9 @@ def _run(
         spread = 1 if mesh is None else mesh.shape[devices.RUNS]
         groups = make_groups(f, x0, solvers, keys, epochs, spread)
         start, record = devices.replicate((x0, record), mesh)
-        job = loop.Job(devices.place_data(f, mesh), start, record, tol, epochs, record_every, mesh)
+        job = loop.Job(
+            devices.place_data(f, mesh), start, record, tol, epochs, record_every, mesh, unroll
+        )
         placed = [
             (devices.replicate(group.shared, mesh), devices.place_tasks(group.tasks, mesh))
             for group in groups

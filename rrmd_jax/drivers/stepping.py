@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, ArrayLike, Bool, Key, PyTree
 
+from rrmd_jax._util import trees
 from rrmd_jax.drivers import loop
 from rrmd_jax.drivers.groups import make_groups
 from rrmd_jax.drivers.solution import Status
@@ -26,7 +27,7 @@ class Stepper:
         key: Key[Array, ""],
         epochs: int | None = None,
     ) -> None:
-        (group,) = make_groups(f, x0, solvers, key.reshape(1), epochs, 1)
+        (group,) = make_groups(f, x0, solvers, trees.take_keys(key, None), epochs, 1)
         self._arguments = loop.Job(f, x0), group.shared, group.tasks
         self._runs, self._verdict = loop.start(*self._arguments), loop.vet(*self._arguments)
         self._count = len(solvers)

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
+from rrmd_jax.backend import compiling
 from rrmd_jax.kernels import vectors
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.solver import Solver, update_of
@@ -128,7 +129,7 @@ def _is_rounding(change: PyTree, whole: PyTree, weights: PyTree) -> Bool[Array, 
     return vectors.total(jax.tree.map(excess, change, whole, weights)) <= 0
 
 
-@jax.jit
+@compiling.jit_quickly
 def first_step(
     frozen: trees.Frozen, f: Objective, x: PyTree, key: Key[Array, ""]
 ) -> tuple[Float[Array, ""], PyTree]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import arrays, checks, points
 
 
 class Batch(eqx.Module):
@@ -71,7 +71,7 @@ class Batch(eqx.Module):
             weights = self.weights.astype(jnp.result_type(leaf.real.dtype, 1.0))
             return jnp.sum(jnp.expand_dims(weights, range(1, leaf.ndim)) * leaf, axis=0)
 
-        return jax.tree.map(weigh, per_row)
+        return jax.tree.map(weigh, points.read("per_row", per_row))
 
     def take(self, data: PyTree) -> PyTree:
         """The batch's rows of any pytree with n rows along each leaf's first axis."""
@@ -125,7 +125,8 @@ def as_batch(rows: Any, n: int) -> Batch:
 
 
 def _as_rows(rows: Any, n: int) -> Int[Array | np.ndarray, " b"]:
-    rows = jnp.asarray(rows) if checks.is_traced(rows) else np.asarray(rows)
+    rows = arrays.read("rows", rows)
+    rows = rows if checks.is_traced(rows) else np.asarray(rows)
     if rows.ndim != 1 or not rows.size:
         raise ValueError(
             f"rows must be a vector of one or more indices, got shape {rows.shape}. "

@@ -4,12 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import jax.core
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from rrmd_jax._util import arrays, checks, indexes, precision
-from rrmd_jax.backend import memory
+from rrmd_jax.backend import memory, platform
 
 
 def count_rows(data: PyTree) -> int:
@@ -47,14 +47,18 @@ def _place(name: str, leaf: Any) -> Array:
                 "Use rr.problems, or give each row's columns and values as two arrays."
             )
         array = array.toarray()
-    array = array if isinstance(array, jax.Array) else jnp.asarray(array)
-    row = _first_nan(array) if eqx.is_inexact_array(array) else -1
-    if not checks.is_traced(row) and row >= 0:
+    if eqx.is_inexact_array(array) and (row := _first_nan(array)) is not None:
         raise ValueError(f"{name} has NaN in row {row}: drop that row or fill it in.")
-    return array
+    return array if isinstance(array, jax.Array) else jax.device_put(array)
 
 
-@jax.jit
-def _first_nan(leaf: Array) -> Int[Array, ""]:
-    bad = jnp.isnan(leaf).any(tuple(range(1, leaf.ndim)))
-    return jnp.where(bad.any(), jnp.argmax(bad), -1)
+def _first_nan(array: Any) -> int | None:
+    if checks.is_traced(array) or not array.size:
+        return None
+    # On the host nothing has to be compiled, and the least entry is NaN if any is.
+    array = array if isinstance(array, np.ndarray) else platform.shareable(array)
+    with jax.core.eval_context(), np.errstate(invalid="ignore"):
+        least = array.min()
+        if least == least:
+            return None
+        return int((array != array).reshape(len(array), -1).any(1).argmax())

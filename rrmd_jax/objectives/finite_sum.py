@@ -1,5 +1,6 @@
 """The objective: a mean of losses, one for each row of the data."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from rrmd_jax._util import functions, trees
-from rrmd_jax.backend import chunks
+from rrmd_jax.backend import chunks, platform
 from rrmd_jax.objectives.batch import Batch, piece_of
 from rrmd_jax.objectives.data import on_device
 from rrmd_jax.objectives.objective import Objective, Quantity
@@ -39,8 +40,9 @@ class FiniteSum(Objective):
 
     loss: Callable[[PyTree, PyTree], Float[Array, ""]]
     data: PyTree
-    # Whether many runs share each batch, under a `vmap`.
+    # Whether many runs share each batch under a `vmap`, and how many may share a device's memory.
     _stacked: bool = eqx.field(default=False, static=True, init=False, repr=False)
+    _runs: int = eqx.field(default=1, static=True, init=False, repr=False)
     _floor: Float[Array, ""] | None = eqx.field(default=None, init=False, repr=False)
 
     def __init__(self, loss: Callable[[Any, Any], Any], data: PyTree) -> None:
@@ -55,8 +57,14 @@ class FiniteSum(Objective):
 
     def sum_all(self, quantity: Quantity, x: PyTree, count: Array | None = None) -> PyTree:
         # Over the first `count` rows, and in chunks where a single pass would need much memory.
+        cost = chunks.row_cost(lambda x, rows: self._sum(quantity, x, rows, None), x, self.data)
+        summed = functools.partial(self._sum_in_chunks, quantity, x, count)
+        return chunks.in_chunks(summed, cost, x, self.data, self._runs)
+
+    def _sum_in_chunks(
+        self, quantity: Quantity, x: PyTree, count: Array | None, size: int
+    ) -> PyTree:
         n = self.size
-        size = chunks.chunk_size(lambda x, rows: self._sum(quantity, x, rows, None), x, self.data)
         if size == n:
             return self._sum(
                 quantity, x, self.data, None if count is None else jnp.arange(n) < count
@@ -82,14 +90,23 @@ class FiniteSum(Objective):
             lambda: over(batch),
             lambda start, size: over(piece_of(batch, start, size)),
             batch.size,
-            max(1, trees.byte_size(self.data) // self.size),
-            trees.byte_size(x),
+            x,
+            self.data,
         )
 
     def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
-        return jax.vmap(lambda row: quantity(lambda x: self._loss(x, row), x))(
-            batch.take(self.data)
-        )
+        each = jax.vmap(lambda row: quantity(lambda x: self._loss(x, row), x))
+        with platform.full_precision():
+            return each(batch.take(self.data))
+
+    def points_at_once(self, x: PyTree) -> int:
+        def value(x: PyTree, rows: PyTree) -> Array:
+            return self._sum(lambda total, x: total(x), x, rows, None)
+
+        return 1 if self.overridden() else chunks.points_at_once(value, x, self.data)
+
+    def shared_by(self, runs: int) -> Self:
+        return trees.replace(self, _runs=self._runs * runs)
 
     def for_stacked_runs(self) -> Self:
         return trees.replace(self, _stacked=True)
@@ -106,13 +123,14 @@ class FiniteSum(Objective):
                 return jnp.sum(losses, axis, where=mask)
             return jnp.sum(mask.astype(losses.dtype) * losses, axis, where=mask != 0)
 
-        return quantity(total, x)
+        # Around the derivatives too, since a `custom_vjp`'s backward pass is traced after the loss.
+        with platform.full_precision():
+            return quantity(total, x)
 
     def _loss(self, x: PyTree, row: PyTree) -> Float[Array, ""]:
         if (power := self._floor) is not None:
             x = jax.tree.map(lambda leaf: _lift(leaf, power), x)
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # pyright: ignore[reportAttributeAccessIssue]
-            return _real_scalar(self.loss(x, row))
+        return _real_scalar(self.loss(x, row))
 
 
 def _lift(leaf: Array, power: Array) -> Array:

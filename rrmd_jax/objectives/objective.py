@@ -24,15 +24,11 @@ def _jit_over_rows(method: Callable) -> Callable:
 
     @functools.wraps(method)
     def checked(self: "Objective", x: PyTree, rows: Rows = None) -> PyTree:
-        batch = None if rows is None else as_batch(_read_rows(rows), self.size)
+        batch = None if rows is None else as_batch(rows, self.size)
         return compiled(self, points.read("x", x), batch)
 
     checked.lower = compiled.lower  # pyright: ignore[reportAttributeAccessIssue]
     return checked
-
-
-def _read_rows(rows: Any) -> Any:
-    return rows if rows is None or isinstance(rows, Batch) else arrays.read("rows", rows)
 
 
 class Objective(eqx.Module):
@@ -82,7 +78,7 @@ class Objective(eqx.Module):
         indexes.require_aligned({"rows": rows, "weights": weights})
         if weights is not None:
             weights = points.read("weights", arrays.read("weights", weights, real=True))
-        return cut(_read_rows(rows), self.size, checks.count("batch_size", batch_size), weights)
+        return cut(rows, self.size, checks.count("batch_size", batch_size), weights)
 
     # For the library's own use.
 
@@ -103,6 +99,14 @@ class Objective(eqx.Module):
     def with_floor(self, power: Float[Array, ""]) -> Self:
         """The objective whose loss sees no entry of x nearer 0 than tiny^power, if it has one."""
         return self
+
+    def shared_by(self, runs: int) -> Self:
+        """The objective whose passes leave room for so many runs side by side."""
+        return self
+
+    def points_at_once(self, x: PyTree) -> int:
+        """At how many points f can be had, under `vmap`, for little more than at one."""
+        return 1
 
     def overridden(self) -> list[str]:
         names = ("value", "grad", "row_grads")

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from rrmd_jax._util import arrays
+from rrmd_jax.backend import platform
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem
 
@@ -49,7 +50,7 @@ def evaluate(problem: Problem, points: ArrayLike) -> np.ndarray:
     if points.shape[-1:] != problem.x0.shape:
         raise ValueError(f"points must have shape (..., {problem.x0.size}), got {points.shape}.")
     flat = points.reshape(-1, problem.x0.size).astype(np.result_type(points, np.float64))
-    with jax.enable_x64(True):
+    with platform.double_precision(problem) as problem:
         return np.asarray(_values(problem, flat)).reshape(points.shape[:-1])
 
 
@@ -78,7 +79,7 @@ def reference(problem: Problem, start: Any = None) -> Reference:
         inputs.require_nonnegative("start", start, "this problem needs x ≥ 0")
     if not np.isfinite(evaluate(problem, start)):
         raise ValueError("The objective is not finite at start: leave it out to use problem.x0.")
-    with jax.enable_x64(True):
+    with platform.double_precision(problem) as problem:
         x = _descend(problem, start)
         if problem.certifies == "duality gap":
             x = _polish(problem, x)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, Key, PyTree
 
 from rrmd_jax._util import checks
+from rrmd_jax.backend import platform
 from rrmd_jax.backend.shuffle import permutation
 from rrmd_jax.drivers.stepping import Stepper
 from rrmd_jax.methods.solver import Solver, State
@@ -68,7 +69,7 @@ def audit(
     """
     constants = as_constants(constants, convex=True)
     samples, x0 = checks.count("samples", samples, least=2), as_start(f, x0)
-    with jax.enable_x64(True):
+    with platform.double_precision((f, x0, solver, key)) as (f, x0, solver, key):
         f, start = doubled((f, x0))
         run, steps = start_run(f, start, solver, epochs, key)
         n, steps = bounds.count_steps(f.size, solver.batch_size), np.asarray(steps)

@@ -108,7 +108,7 @@ def as_point(kernel: Kernel, x: PyTree) -> PyTree:
 
 
 def doubled(tree: PyTree) -> PyTree:
-    """`tree` with its floating arrays in double precision. Call it under `jax.enable_x64`."""
+    """`tree` with its floating arrays in double precision. Call it under `double_precision`."""
 
     def convert(leaf: Array) -> Array:
         floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)

@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from rrmd_jax import schedules
 from rrmd_jax._util import checks
+from rrmd_jax.backend import platform
 from rrmd_jax.orders.epochs import Order, as_order
 from rrmd_jax.orders.named import Named
 from rrmd_jax.theory import coverage
@@ -81,7 +81,7 @@ def complexity_bound(
     epochs = checks.count("epochs", epochs)
     # A constant step needs no array, and the theorems can ask for 10²⁰ epochs.
     if callable(step_size):
-        with jax.enable_x64(True):
+        with platform.double_precision(step_size) as step_size:
             steps, repeats = np.asarray(schedules.table(step_size, epochs)), 1.0
     else:
         steps, repeats = np.array([checks.number("step_size", step_size)]), float(epochs)

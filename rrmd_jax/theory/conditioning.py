@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Key, PyTree
 
 from rrmd_jax._util import checks, trees
+from rrmd_jax.backend import platform
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.theory.blocks import (
@@ -50,7 +51,7 @@ def estimate_condition(kernel: Kernel, x: PyTree, delta: float, *, key: Key[Arra
     x, delta = as_point(kernel, x), checks.number("delta", delta)
     seed = jax.random.key_data(checks.random_keys("key", key))
     rng = np.random.default_rng(np.asarray(seed))
-    with jax.enable_x64(True):
+    with platform.double_precision((kernel, x)) as (kernel, x):
         x = jax.tree.map(jnp.real, doubled(x))
         centre = np.asarray(flatten(kernel.mirror(x)))
         duals, ways = _first_round(rng, centre, delta)

@@ -4,10 +4,10 @@ import dataclasses
 import math
 from typing import Self
 
-import jax
 from jaxtyping import PyTree
 
 from rrmd_jax._util import checks
+from rrmd_jax.backend import platform
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.theory.blocks import as_point, curvatures, doubled, flatten
@@ -78,7 +78,7 @@ class Constants:
         delta = checks.number("delta", delta)
         radius = checks.number("radius", radius, zero=True, below=None)
         x = as_point(kernel, x)
-        with jax.enable_x64(True):
+        with platform.double_precision(kernel) as kernel:
             if condition is None:
                 condition = float(kernel.condition_bound(delta))
                 if not math.isfinite(condition):

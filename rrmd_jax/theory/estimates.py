@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Key, PyTree
 
 from rrmd_jax._util import checks, trees
+from rrmd_jax.backend import platform
 from rrmd_jax.kernels import Kernel, vectors
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
@@ -94,7 +95,7 @@ def _estimate(
     x = as_start(f, as_point(kernel, x))
     radius, starts = checks.number("radius", radius, zero=True), checks.count("starts", starts)
     key = checks.random_keys("key", key)
-    with jax.enable_x64(True):
+    with platform.double_precision((f, kernel, x, key)) as (f, kernel, x, key):
         f, x = doubled((f, x))
         return float(_search(score, f, kernel, x, radius, key, starts))
 

@@ -9,9 +9,11 @@ import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from rrmd_jax._util import arrays, checks, points, trees
-from rrmd_jax.kernels import Kernel, vectors
+from rrmd_jax.backend import platform
+from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels.geometry import Geometry, as_geometry
-from rrmd_jax.transforms.safe_updates import anywhere, land, saturate
+from rrmd_jax.transforms import outside_edits
+from rrmd_jax.transforms.safe_updates import land, saturate
 
 
 class MirrorStepState(NamedTuple):
@@ -169,28 +171,12 @@ def _update(
 def _step(
     kernel: Geometry, move: PyTree, incoming: PyTree, state: MirrorStepState, params: PyTree
 ) -> tuple[PyTree, MirrorStepState]:
-    dual = _follow_edits(kernel, state, params)
+    dual = outside_edits.follow(kernel, params, state.expected, state.dual)
     dual = kernel.advance(dual, optax.tree.cast_like(move, dual))
     # An infinite dual could never come back, and `MultiSteps` would turn it into NaN.
-    dual = saturate(optax.tree.cast_like(dual, state.dual))
+    dual = platform.computed_once(saturate(optax.tree.cast_like(dual, state.dual)))
     updates, landed = land(kernel, params, kernel.inverse(dual), incoming)
     return updates, MirrorStepState(dual, optax.tree.cast_like(landed, state.expected))
-
-
-def _follow_edits(kernel: Geometry, state: MirrorStepState, params: PyTree) -> PyTree:
-    """The dual point, mapped afresh in each block where the parameters are not as expected."""
-    edited = jax.tree.map(jnp.not_equal, params, state.expected)
-
-    def remap() -> PyTree:
-        # A projection leaves entries on the boundary, where the mirror map is infinite. The others
-        # stay as they are, so that weights which do not sum to 1 keep their ratios.
-        x = vectors.widen(params)
-        usable = jax.tree.map(jnp.isfinite, kernel.mirror(x))
-        x = jax.tree.map(jnp.where, usable, x, kernel.interior(x))
-        fresh = optax.tree.cast_like(kernel.mirror(x), state.dual)
-        return jax.tree.map(jnp.where, kernel.spread(edited), fresh, state.dual)
-
-    return jax.lax.cond(anywhere(edited), remap, lambda: state.dual)
 
 
 def _fill(updates: PyTree, dual: PyTree) -> PyTree:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Key, PyTree
 
 from rrmd_jax._util import trees
+from rrmd_jax.backend import compiling
 from rrmd_jax.drivers.stepping import Stepper
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.methods import curvature, traits, underflow
@@ -183,7 +184,7 @@ def _wide(x: np.ndarray) -> np.ndarray:
     return x.astype(np.promote_types(x.dtype, np.float64))
 
 
-@jax.jit
+@compiling.jit_quickly
 def _measure(f: FiniteSum, kernel: Geometry, points: PyTree) -> tuple[Array, PyTree]:
     def one(x: PyTree) -> tuple[Array, PyTree]:
         value, grad = underflow.guarded(
