@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs paper benchmark constraints
+.PHONY: demo test test-newest lint docs paper benchmark constraints
 
 demo: .venv/installed
 	$(BIN)/rrmd run quickstart
@@ -10,6 +11,12 @@ demo: .venv/installed
 test: .venv/developer
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal \
 	  $(if $(ALL),,-m "not slow")
+
+# A quick part of the suite on the newest jax, which needs a newer Python.
+test-newest: .venv/newest/installed
+	.venv/newest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal \
+	  tests/backend tests/drivers/test_drivers.py tests/drivers/test_mesh.py \
+	  tests/objectives tests/transforms/test_transform.py rrmd_jax/drivers
 
 lint: .venv/developer
 	$(BIN)/ruff check .
@@ -23,7 +30,7 @@ paper: .venv/installed
 	$(BIN)/rrmd run paper $(if $(IMAGE),--image "$(IMAGE)")
 
 benchmark: .venv/developer
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/report.py
 
 constraints:
 	$(PYTHON) -m venv --clear .venv
@@ -41,3 +48,9 @@ $(BIN)/python:
 .venv/developer: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable '.[dev]'
 	touch $@ .venv/installed
+
+.venv/newest/installed: pyproject.toml constraints-newest.txt | $(BIN)/python
+	$(NEWEST_PYTHON) -m venv .venv/newest
+	.venv/newest/bin/python -m pip install --quiet --constraint constraints-newest.txt \
+	  --editable . hypothesis mpmath pytest pytest-xdist
+	touch $@

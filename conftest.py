@@ -15,6 +15,9 @@ from rrmd_jax.backend import compiling
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# The command would otherwise keep its programs in the home folder.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+jax.config.update("jax_enable_compilation_cache", False)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

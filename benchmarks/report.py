@@ -5,16 +5,16 @@ of the library does the same work in turns with this one.
 """
 
 import argparse
-import contextlib
 import functools
+import importlib
 import json
 import os
-import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +33,17 @@ READ, PRODUCT = "one read of its data", "a square matrix product"
 FIRST_CALL = "the first call of `minimize`"
 
 
-def phase_retrieval(tiny: bool) -> Work:
-    work, epochs = workloads.phase_retrieval(*shape(tiny)), 10
-    f, x0, key = work.objective(), jnp.asarray(work.x0), jax.random.key(0)
+@functools.cache
+def on_device(make: Callable, rows: int, unknowns: int) -> workloads.Workload:
+    work = make(rows, unknowns)
+    return work._replace(A=jnp.asarray(work.A), b=jnp.asarray(work.b), x0=jnp.asarray(work.x0))
+
+
+def phase_retrieval(rr: ModuleType, tiny: bool) -> Work:
+    work, epochs = on_device(workloads.phase_retrieval, *shape(tiny)), 10
+    f, x0, key = rr.FiniteSum(work.loss, (work.A, work.b)), work.x0, jax.random.key(0)
     steps = np.geomspace(work.step, work.step / 10, 14).tolist()
-    solvers = [rr.Solver(work.kernel, step, batch_size=128) for step in steps]
+    solvers = [rr.Solver(rr.kernels.Power(), step, batch_size=128) for step in steps]
     run = functools.partial(rr.minimize, f, x0, solvers[0], epochs=epochs, key=key)
     grid = functools.partial(rr.sweep, f, x0, solvers, epochs=epochs, keys=key[None])
     product, A = jax.jit(functools.partial(jnp.matmul, precision="highest")), f.data[0]
@@ -60,19 +66,19 @@ def square_side(tiny: bool) -> int:
     return 8 if tiny else 2048 if jax.default_backend() == "cpu" else 8192
 
 
-def poisson(tiny: bool) -> Work:
-    work = workloads.poisson(*((256, 8) if tiny else (5120, 100)))
-    f, key = work.objective(), jax.random.key(0)
+def poisson(rr: ModuleType, tiny: bool) -> Work:
+    work = on_device(workloads.poisson, *((256, 8) if tiny else (5120, 100)))
+    f, key = rr.FiniteSum(work.loss, (work.A, work.b)), jax.random.key(0)
 
     def run(batch: int, epochs: int) -> tuple[Callable, int]:
-        solver = rr.Solver(work.kernel, work.step * batch / 1280, batch_size=batch)
+        solver = rr.Solver(rr.kernels.Burg(), work.step * batch / 1280, batch_size=batch)
         options = {"epochs": epochs, "key": key, "record_every": epochs}
         return lambda: rr.minimize(f, work.x0, solver, **options), epochs
 
     return {"Poisson, batches of 128": run(128, 200), "Poisson, batches of 1": run(1, 20)}
 
 
-def adam(tiny: bool) -> Work:
+def adam(rr: ModuleType, tiny: bool) -> Work:
     grad, steps = jax.random.normal(jax.random.key(0), (8, 8) if tiny else (1000, 1000)), 20
 
     def training(*more: optax.GradientTransformation) -> tuple[Callable, int]:
@@ -111,69 +117,55 @@ def first_call() -> tuple[float, int]:
     return time.perf_counter() - began, sum(programs)
 
 
-def serve(tiny: bool) -> None:
-    """Time each piece of work whose name comes on a line of the input."""
-    print(json.dumps(first_call()), flush=True)
-    if not sys.stdin.readline():
-        return
-    work = phase_retrieval(tiny) | poisson(tiny) | adam(tiny)
-    for run, _ in work.values():
-        measuring.seconds(run)
-    print(json.dumps([measuring.machine(), square_side(tiny), list(work)]), flush=True)
-    for line in sys.stdin:
-        run, count = work[line.strip()]
-        print(measuring.seconds(run) / count, flush=True)
+def fresh_first_call(folder: Path) -> list:
+    command, env = [sys.executable, __file__, "--first-call"], {"PYTHONPATH": str(folder)}
+    done = subprocess.run(command, env=os.environ | env, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
 
 
-@contextlib.contextmanager
-def server(folder: Path, tiny: bool) -> Iterator[Callable]:
-    """A function that asks a fresh process, which has the library in `folder`."""
-    command = [sys.executable, __file__, "--serve", *["--tiny"] * tiny]
-    # Two processes can share a GPU only if neither takes most of its memory in advance.
-    env = os.environ | {"PYTHONPATH": str(folder), "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen(command, env=env, text=True, **pipes) as process:
+def load(folder: Path) -> ModuleType:
+    """The library in `folder`, beside ours. Only within one process do both see the same memory."""
 
-        def ask(question: str | None) -> object:
-            if question is not None:
-                print(question, file=process.stdin, flush=True)
-            if not (answer := process.stdout.readline()):
-                raise SystemExit(f"The benchmark failed with the library in {folder}.")
-            return json.loads(answer)
+    def unload() -> dict[str, ModuleType]:
+        return {name: sys.modules.pop(name) for name in list(sys.modules) if "rrmd_jax" in name}
 
-        yield ask
+    ours = unload()
+    sys.path.insert(0, str(folder))
+    library = importlib.import_module("rrmd_jax")
+    sys.path.pop(0)
+    unload()
+    sys.modules |= ours
+    if not Path(library.__file__).is_relative_to(folder):
+        raise SystemExit(f"{folder} holds no checkout of the library.")
+    return library
 
 
-def measure(folders: list[Path], rounds: int, tiny: bool) -> tuple[str, int, dict, list[int]]:
-    """The machine, the product's side, each work's median seconds, and a first call's programs."""
-    firsts: list[list] = [[] for _ in folders]
-    for _ in range(min(rounds, 3) - 1):
-        for folder, found in zip(folders, firsts, strict=True):
-            with server(folder, tiny) as ask:
-                found.append(ask(None))
-    with contextlib.ExitStack() as stack:
-        servers = []
-        for folder, found in zip(folders, firsts, strict=True):
-            servers.append(ask := stack.enter_context(server(folder, tiny)))
-            found.append(ask(None))
-            machine, side, names = ask("prepare")
-        turns = [[[ask(name) for ask in servers] for name in names] for _ in range(rounds)]
-    times = dict(zip(names, np.median(turns, 0), strict=True))
-    times[FIRST_CALL] = [statistics.median(seconds for seconds, _ in found) for found in firsts]
-    return machine, side, times, [found[0][1] for found in firsts]
+def measure(other: Path | None, rounds: int, tiny: bool) -> tuple[dict[str, list], list[int]]:
+    """Each work's median seconds, and the programs of a first call, here and in the other."""
+    folders = [Path(rr.__file__).parents[1], *([other] if other else [])]
+    # These come first, while this process holds none of the device's memory.
+    firsts = np.median([list(map(fresh_first_call, folders)) for _ in range(min(rounds, 5))], 0)
+    libraries, times = [rr, *map(load, folders[1:])], {}
+    for build in (phase_retrieval, poisson, adam):
+        works = [build(library, tiny) for library in libraries]
+        runs = {(name, i): work[name][0] for name in works[0] for i, work in enumerate(works)}
+        measuring.interleaved(runs, 1)
+        for (name, i), seconds in measuring.interleaved(runs, rounds).items():
+            times.setdefault(name, []).append(seconds / works[i][name][1])
+    return times | {FIRST_CALL: list(firsts[:, 0])}, [int(count) for count in firsts[:, 1]]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", type=Path, metavar="FOLDER")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--tiny", action="store_true", help="only see that it runs")
-    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--first-call", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if args.serve:
-        return serve(args.tiny)
-    folders = [Path(__file__).parents[1], *filter(None, [args.against])]
-    machine, side, times, programs = measure(folders, args.rounds, args.tiny)
+    if args.first_call:
+        return print(json.dumps(first_call()))
+    times, programs = measure(args.against and args.against.resolve(), args.rounds, args.tiny)
+    machine, side = measuring.machine(), square_side(args.tiny)
     entries = int(np.prod(shape(args.tiny)))
     read, rate = times.pop(READ)[0], 2 * side**3 / times.pop(PRODUCT)[0]
     print(f"{machine}\n\nOne read of the data takes {1e3 * read:.3g} ms", end=", ")

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from rrmd_jax import kernels
+from rrmd_jax.backend import compiling
 
 # Compiler options that halve the time to compile a program that runs only once.
-HASTY = {"xla_backend_optimization_level": 0}
+HASTY = compiling.QUICKLY | {"xla_backend_optimization_level": 0}
 
 
 class Case(NamedTuple):

@@ -19,5 +19,8 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
+          # The last is the default. The first is for the tests on the newest jax.
+          python-version: |
+            3.13
+            ${{ matrix.python }}
       - run: .ci/run

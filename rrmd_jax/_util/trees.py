@@ -69,7 +69,7 @@ def take_keys(keys: Array, index: Any) -> Array:
     raw = jax.random.key_data(keys)
     if isinstance(raw, jax.core.Tracer) or not raw.is_fully_addressable:
         return keys[index]
-    return wrap_keys(jax.device_put(np.asarray(raw)[index]), like=keys)
+    return wrap_keys(np.asarray(raw)[index], like=keys)
 
 
 def replace(node: Node, **changes: Any) -> Node:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from rrmd_jax import __version__, io
-from rrmd_jax.backend import platform
+from rrmd_jax.backend import platform, program_cache
 from rrmd_jax.cli import solve
 
 
@@ -30,7 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _dispatch(args: argparse.Namespace) -> int:
     if args.command == "solve":
-        return solve.main(args)
+        with program_cache.enabled():
+            return solve.main(args)
     # Late, so that `solve` and `--help` do not wait for matplotlib.
     from rrmd_jax.cli import run
 

@@ -101,11 +101,10 @@ def _stack(
     is_shared = jax.tree.map(_is_shared, *family.values())
     shared, own = zip(*(eqx.partition(one, is_shared) for one in family.values()), strict=True)
     method, table = jax.tree.map(in_lanes, *zip(own, map(steps, family), strict=True))
+    keys = keys if len(block) == key_count else trees.take_keys(keys, key_of_task)
     return Group(
         shared=shared[0],
-        tasks=Tasks(
-            method, table, trees.take_keys(keys, key_of_task), np.arange(len(block)) < needed
-        ),
+        tasks=Tasks(method, table, keys, np.arange(len(block)) < needed),
         members=np.array(list(family)),
         passes=_in_line([_in_line(traits.passes(solvers[index], n)) for index in family]).T,
         run_of_lane=(solver_of_lane, key_of_task[:, None]),

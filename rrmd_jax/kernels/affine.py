@@ -104,6 +104,10 @@ class Affine(Geometry):
         return self.matrix is None and self.kernel.boxlike
 
     @property
+    def slanted(self) -> bool:
+        return self.kernel.slanted if self.matrix is None else not self.kernel.radial
+
+    @property
     def radial(self) -> bool:
         plain = self.matrix is None and self.offset is None
         return plain and self.kernel.radial and _is_number(self.diagonal)

@@ -19,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from rrmd_jax._util import checks, points, trees
+from rrmd_jax.backend import compiling
 from rrmd_jax.kernels import autodiff, vectors
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.base import Kernel
@@ -87,6 +88,11 @@ class Geometry(Kernel):
     def boxlike(self) -> bool:
         """Whether a point that lies, entry by entry, between two interior points is interior."""
         return True
+
+    @property
+    def slanted(self) -> bool:
+        """Whether rounding can cross a boundary from which `interior` does not bring x back."""
+        return not self.boxlike
 
     @property
     def block_axes(self) -> Layout:
@@ -226,12 +232,12 @@ class Geometry(Kernel):
 
         Shapes and dtypes are always checked, and values where they are not traced.
         """
-        jax.eval_shape(lambda point: self.prepare(point, name), x)
         if checks.is_traced((self, x)):
+            jax.eval_shape(lambda point: self.prepare(point, name), x)
             return
         # Inside a caller's jit, even a function of known values would be traced.
         with jax.core.eval_context():
-            verdicts = jax.device_get(_leaves_inside(self, x))
+            verdicts = jax.device_get(_leaves_inside(self, x, name))
         for path, inside in jax.tree.leaves_with_path(verdicts):
             if not inside:
                 raise ValueError(
@@ -338,8 +344,9 @@ class UserGeometry(Geometry):
         return jnp.max(jnp.abs(miss)) / (jnp.max(jnp.abs(size)) + 1e-3)
 
 
-@jax.jit
-def _leaves_inside(kernel: Geometry, x: PyTree) -> PyTree:
+@functools.partial(compiling.jit_quickly, static_argnames="name")
+def _leaves_inside(kernel: Geometry, x: PyTree, name: str) -> PyTree:
+    kernel.prepare(x, name)
     return jax.tree.map(jnp.all, kernel.inside(vectors.as_inexact(x)))
 
 

@@ -28,7 +28,7 @@ def follow(kernel: Geometry, params: PyTree, expected: PyTree, dual: PyTree) -> 
 
     if kernel.block_axes == ():  # Finding out whether any entry needs it would cost as much.
         return remap()
-    if kernel.boxlike:
+    if not kernel.slanted:
         return loops.skippable(anywhere(edited), remap, dual)
     return jax.lax.cond(anywhere(edited), remap, lambda: dual)
 

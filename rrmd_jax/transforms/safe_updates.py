@@ -55,7 +55,7 @@ def _updates(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> P
         return kernel.map_parts(lambda part: functools.partial(_updates, part), x, target, incoming)
     # Updates that are coarser than the parameters can miss even a simplex's sum.
     coarse = _eps(incoming) > _eps(x)
-    if kernel.boxlike and not (coarse and kernel.restricted):
+    if not kernel.slanted and not (coarse and kernel.restricted):
         # The inverse map has left the target inside, in its own precision.
         same = jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, target, x))
         return _aim(kernel, x, target if same else saturate(kernel.cast(target, x)), incoming)

@@ -3,14 +3,19 @@
 import re
 
 import jax
+import jax.extend
 import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from kernel_cases import CASES
-from least_squares import problem
+from least_squares import assert_close, problem
+from scipy import optimize
 
 import rrmd_jax as rr
+from rrmd_jax.backend import memory, platform
+from rrmd_jax.drivers import devices
 
 KEY = jax.random.key(0)
 
@@ -21,6 +26,22 @@ def lower(function, *arguments, platforms=("cuda", "tpu")):
         lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
     )
     return jax.export.export(flat, platforms=platforms)(*leaves).mlir_module()
+
+
+def waits(function, *arguments):
+    """The branches, and the loops of unknown length, that an accelerator is left with."""
+
+    def count(jaxpr):
+        total = 0
+        for equation in jaxpr.eqns:
+            inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+            if equation.params.get("branches_platforms"):
+                total += count(inner[-1])
+            else:
+                total += (equation.primitive.name in ("cond", "while")) + sum(map(count, inner))
+        return total
+
+    return count(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
 def products(text):
@@ -85,3 +106,148 @@ def test_solve_and_its_derivative_lower(kernel, shape):
 
     arguments = jnp.ones((5000, np.prod(shape))), jnp.ones(shape)
     assert_fit_for_an_accelerator(lower(jax.value_and_grad(answer), *arguments))
+
+
+# These find their inverse by a search, or cannot be sure that a rounded update stays inside.
+SEARCHING = {"sum", "sum_of_blocks", "custom", "custom_separable"}
+SLANTED = {"von_neumann"}
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_with_closed_form_maps_nothing_waits_for_the_host(case):
+    x0 = jax.tree.map(jnp.asarray, case.sample(np.random.default_rng(0)))
+    f = rr.FiniteSum(lambda x, a: a * optax.tree.norm(x, squared=True), jnp.ones(10))
+    solver, tx = rr.Solver(case.kernel, 0.1, batch_size=4), rr.mirror_descent(0.1, case.kernel, 0.9)
+    state = jax.eval_shape(solver.init, f, x0, KEY)
+    assert bool(waits(solver.epoch, f, state)) == (case.name in SEARCHING)
+    update = x0, jax.eval_shape(tx.init, x0), x0
+    assert bool(waits(tx.update, *update)) == (case.name in SEARCHING | SLANTED)
+
+
+def test_an_optax_update_under_a_separable_kernel_lowers_to_straight_code():
+    tx, x = optax.chain(optax.adam(0.1), rr.mirror_step(rr.kernels.Shannon())), jnp.ones(3)
+    assert not re.search(r"stablehlo\.(case|if|while)", lower(tx.update, x, tx.init(x), x))
+
+
+@pytest.fixture
+def accelerators_branch(monkeypatch):
+    """The CPU runs what is meant for an accelerator."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, default, cpu: default(*a))
+    yield
+    jax.clear_caches()
+
+
+def test_an_accelerators_fixed_turns_are_enough(accelerators_branch, dtype):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    for size in (2, 7, 1000, 30_000):
+        spreads = np.geomspace(1e-2, 1e9, 45)[:, None]
+        shapes = rng.random((45, size)) ** rng.choice([0, 0.1, 1, 10], (45, 1))
+        p = -(spreads * shapes * (np.arange(size) > 0)).astype(dtype)
+        p[::2, -1] *= 1e6
+        x = np.asarray(rr.kernels.BurgSimplex().inverse(p), float)
+        for row, found in zip(p.astype(float), x, strict=True):
+            level = optimize.brentq(
+                lambda t, q=row: np.sum(1 / (t - q)) - 1, 1, size + 1, xtol=1e-15
+            )
+            np.testing.assert_allclose(found, 1 / (level - row), rtol=50 * eps)
+    kernel, x = (
+        rr.kernels.Sum(rr.kernels.Burg(0.0), rr.kernels.Euclidean()),
+        np.geomspace(1e-9, 1e9),
+    )
+    np.testing.assert_allclose(kernel.inverse((x - 1 / x).astype(dtype)), x, rtol=8 * eps)
+
+
+def test_an_accelerator_follows_an_edit_without_a_branch(accelerators_branch):
+    tx, x = rr.mirror_step(rr.kernels.Simplex()), jnp.full((2, 2), 0.5)
+    edited = x.at[0].set(jnp.array([0.2, 0.8]))
+    updates, _ = tx.update(jnp.log(jnp.array([[4.0, 1], [3, 1]])), tx.init(x), edited)
+    np.testing.assert_allclose(edited + updates, [[0.5, 0.5], [0.75, 0.25]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("unknowns", [3, 300], ids=["small", "large"])
+def test_a_mesh_of_rows_adds_no_wait(unknowns):
+    f = rr.FiniteSum(lambda x, a: jnp.sum((x.reshape(-1, 3) @ a - 1) ** 2), jnp.ones((40, 3)))
+    solver = rr.Solver(rr.kernels.Euclidean(), 0.1, batch_size=8)
+
+    def run(mesh):
+        return lambda f: rr.minimize(f, jnp.ones(unknowns), solver, epochs=2, key=KEY, mesh=mesh)
+
+    mesh = jax.make_mesh((4,), ("rows",))
+    assert waits(run(mesh), f) == waits(run(None), f)
+    assert ("all_to_all" in lower(run(mesh), f)) == (unknowns > 3)
+
+
+def chunk_rows(function, **platforms):
+    """The rows of the chunks that a pass over a million rows is cut into, if any."""
+
+    def loss(x, row):
+        return jnp.tanh(row @ x).sum()
+
+    shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in [(10**6, 100), (100, 1000)])
+    text = lower(lambda A, x: function(rr.FiniteSum(loss, A), x), *shapes, **platforms)
+    return {int(rows) for rows in re.findall(r"dynamic_slice.*sizes = \[(\d+), 100\]", text)}
+
+
+def test_chunks_are_sized_by_the_devices_memory_and_the_runs_that_share_it(monkeypatch):
+    def sweep(f, x):
+        solvers = [rr.Solver(rr.kernels.Euclidean(), step, batch_size=500) for step in (1.0, 2.0)]
+        return rr.sweep(f, x, solvers, epochs=1, keys=jax.random.split(KEY, 5))
+
+    (on_cpu,), (alone,) = (
+        chunk_rows(rr.FiniteSum.value, platforms=["cpu"]),
+        chunk_rows(rr.FiniteSum.value),
+    )
+    assert (on_cpu * 4000 <= 4 << 20, 100 << 20 < alone * 4000 <= 512 << 20) == (True, True)
+    assert chunk_rows(sweep) == {alone // 10}
+    monkeypatch.setattr(memory, "device_capacity", lambda: 80 << 30)
+    assert min(chunk_rows(rr.FiniteSum.value)) // 10 == alone
+
+
+def test_a_users_backward_pass_has_full_precision():
+    @jax.custom_vjp
+    def product(a, x):
+        return a @ x
+
+    product.defvjp(lambda a, x: (a @ x, a), lambda a, g: (None, a.T @ g))
+    f, x = rr.FiniteSum(lambda x, a: product(a, x).sum() ** 2, jnp.ones((9, 2, 3))), jnp.ones(3)
+    for function in (f.grad, f.row_grads, lambda x: rr.solve(f, x, rr.kernels.Euclidean())):
+        assert_fit_for_an_accelerator(lower(function, x))
+
+
+def test_steps_can_be_unrolled():
+    solver = rr.Solver(rr.kernels.Burg(), 0.1, batch_size=1)
+
+    def run(unroll):
+        return lambda f, x0: rr.minimize(f, x0, solver, epochs=2, key=KEY, unroll=unroll)
+
+    assert "unroll=4" in str(jax.make_jaxpr(run(4))(*problem()))
+    assert_fit_for_an_accelerator(lower(run(4), *problem()))
+    assert_close(run(4)(*problem()), run(1)(*problem()))
+    with pytest.raises(ValueError, match="unroll must be at least 1"):
+        run(0)(*problem())
+
+
+def test_where_the_device_has_no_float64_the_cpu_computes_it(monkeypatch):
+    # The second device stands for the accelerator.
+    with jax.default_device(jax.devices()[1]):
+        fit = jax.device_put(rr.problems.poisson([[1, 0], [1, 1]], [1, 3]), jax.devices()[1])
+        monkeypatch.setattr(platform, "has_float64", lambda: False)
+        with platform.double_precision(fit) as moved:
+            value = moved.objective.value(jnp.ones(2))
+        assert (value.dtype, value.devices()) == (np.float64, {jax.devices()[0]})
+        np.testing.assert_allclose(rr.problems.reference(fit).x, [1, 2], rtol=1e-9)
+
+
+def test_a_mesh_takes_an_accelerators_data_from_device_to_device(monkeypatch):
+    monkeypatch.setattr(platform, "shareable", lambda array: array)
+    f = problem(n=101)[0]
+    monkeypatch.setattr(type(f.data[0]), "__array__", None)
+    runs, rows = (
+        devices.place_data(f, devices.as_mesh(jax.make_mesh((4,), (axis,))))
+        for axis in ("runs", "rows")
+    )
+    first = runs.data[0].addressable_shards[0].data
+    assert first.unsafe_buffer_pointer() == f.data[0].unsafe_buffer_pointer()
+    monkeypatch.undo()
+    np.testing.assert_array_equal(rows.local.data[0], np.pad(f.data[0], [(0, 3), (0, 0)], "edge"))

@@ -10,6 +10,9 @@ KEY = jax.random.key(0)
 SOLVER = rr.Solver(rr.kernels.Power(), 0.1, batch_size=4, momentum=0.5)
 LOSSES = {
     "plain": (loss, True),
+    # Later versions of JAX have primitives of their own for some of these.
+    "special": (lambda x, row: loss(jnp.arccos(jnp.tanh(x)) + jax.lax.erfc(x), row), True),
+    "polynomial": (lambda x, row: loss(jnp.polyval(x, x / 9) + jnp.arctanh(x / 99), row), True),
     "sort": (lambda x, row: loss(jnp.sort(x), row), False),
     "scatter": (lambda x, row: loss(x[jnp.int32(row[0] > 0)], row), False),
     "layer": (lambda x, row: jnp.tanh(jnp.outer(x, x) @ row[0]).sum(), False),

@@ -86,3 +86,17 @@ def test_a_checkpoint_moves_between_meshes(tmp_path):
 def test_an_unknown_axis_is_refused():
     with pytest.raises(ValueError, match=r"'runs' and 'rows'.*batch"):
         check_against_numpy(mesh_of(batch=2), 1, f=rr.FiniteSum(jnp.vdot, np.ones((10, 3))))
+
+
+@pytest.mark.parametrize("order", ["reshuffle", "incremental", "weighted"])
+def test_a_large_model_deals_the_rows_of_a_batch_out(order):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(23, 3)), rng.random(23) < 0.5
+    f = rr.FiniteSum(lambda x, row: jnp.sum((jnp.tanh(x @ row[0]) - row[1]) ** 2), data)
+    order = rr.orders.ImportanceSampling(1 + rng.random(23)) if order == "weighted" else order
+    solvers = [rr.Solver(rr.kernels.Euclidean(), step, order, 7) for step in STEPS]
+    x0, keys = rng.normal(size=(9, 3)), jax.random.split(jax.random.key(0), 2)
+    alone, split = (
+        rr.sweep(f, x0, solvers, epochs=2, keys=keys, mesh=mesh) for mesh in (None, mesh_of(rows=4))
+    )
+    assert_close(split, alone)
