@@ -23,8 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files",
         metavar="FILE",
         nargs="+",
-        help="CSV, TSV, .npy, .npz, .mat, Matrix Market, LIBSVM or an image; "
-        "FILE:NAME picks a variable or columns",
+        help="CSV or other text, .xlsx, Parquet, .npy, .npz, .mat, HDF5, Matrix Market, LIBSVM or "
+        "an image, compressed or not; FILE:NAME picks a variable, a sheet or columns, and "
+        "FILE:-NAME leaves a column out",
     )
     add("--json", action="store_true", help="print one JSON object, and all else on stderr")
     add("--out", metavar="FILE", type=Path, help="save the answer as .csv, .json or .npy")
@@ -33,9 +34,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=float, default=1e-9, help="the relative certificate to reach (default 1e-9)")
     add("--start", metavar="FILE", help="begin at this x, such as an earlier --out")
     add("--prices", action="store_true", help="portfolio: the file holds prices, not relatives")
+    add("--returns", action="store_true", help="portfolio: the file holds returns, such as 0.05")
+    add("--oldest-first", action="store_true", help="with --prices: time runs down the rows")
+    add("--newest-first", action="store_true", help="with --prices: time runs up the rows")
     add("--background", metavar="R", help="poisson: known mean counts, as a number or a file")
     add("--l2", type=float, help="logistic: the weight of the penalty (default 1/rows)")
     add("--intercept", action="store_true", help="logistic: fit a constant too")
+    add("--positive", metavar="LABEL", help="logistic: the label that a positive score stands for")
 
 
 def main(args: argparse.Namespace) -> int:

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from rrmd_jax import io, problems
 from rrmd_jax.cli.solve_usage import PROBLEMS, check, own_name
+from rrmd_jax.io.request import Use
 
 __all__ = ["PROBLEMS", "Posed", "load"]
 
@@ -60,7 +61,7 @@ def load(name: str, files: Sequence[str], **options: Any) -> Posed:
 def load_start(spec: str, posed: Posed) -> np.ndarray:
     """A start: what `--out` has saved, or any other vector."""
     x = _saved_answer(Path(spec))
-    x = io.read_vector(spec).values if x is None else x
+    x = io.read_vector(spec, posed.problem.x0.size).values if x is None else x
     x = np.ravel(x.toarray() if sparse.issparse(x) else x)  # pyright: ignore[reportAttributeAccessIssue]
     if x.size != posed.problem.x0.size:
         raise ValueError(
@@ -83,23 +84,21 @@ def _saved_answer(path: Path) -> np.ndarray | None:
 
 
 def _poisson(files: Sequence[str], background: str | None = None) -> Posed:
-    A = _matrix(files[0])
-    y = _vector(files[1], A)
+    level = 0.0
+    with contextlib.suppress(ValueError):  # What is no number is a file.
+        level, background = 0.0 if background is None else float(background), None
+    A, y, *rest = _read([*files] if background is None else [*files, background])
     A.require(lambda a: a >= 0, "is negative, but a mean count can only grow with x. Correct it.")
     y.require(
         lambda count: count >= 0,
         "is a negative count. Give raw counts, and pass what was subtracted as --background.",
     )
-    tables, means = [A, y], None
-    if background is not None:
-        try:
-            means = np.full(A.shape[0], float(background))
-        except ValueError:
-            tables.append(_vector(background, A))
-            tables[-1].require(lambda mean: mean >= 0, "is a negative background. Correct it.")
-            means = tables[-1].values[:, 0]
-        if not 0 <= means[0] < math.inf:
-            raise ValueError(f"--background must be finite and at least 0, got {background}.")
+    if not 0 <= level < math.inf:
+        raise ValueError(f"--background must be finite and at least 0, got {level:g}.")
+    means = np.full(A.shape[0], level) if level else None
+    for table in rest:
+        table.require(lambda mean: mean >= 0, "is a negative background. Correct it.")
+        means = table.values[:, 0]
     impossible = _is_empty(A, axis=1) & (y.values[:, 0] > 0)
     for row in map(int, np.flatnonzero(impossible & (True if means is None else means == 0))):
         A.reject(
@@ -108,22 +107,24 @@ def _poisson(files: Sequence[str], background: str | None = None) -> Posed:
             f"every entry is 0, so nothing can cause the count in {y.place(row)}. Remove the row "
             "from both, or pass --background.",
         )
-    return _posed(problems.poisson(A.values, y.values, background=means), *tables)
+    return _posed(problems.poisson(A.values, y.values, background=means), A, y, *rest)
 
 
-def _portfolio(files: Sequence[str], prices: bool = False) -> Posed:
-    R = io.price_relatives(_matrix(files[0]), prices=prices)
+def _portfolio(
+    files: Sequence[str], oldest_first: bool = False, newest_first: bool = False, **holds: bool
+) -> Posed:
+    order = newest_first if oldest_first or newest_first else None
+    R = io.price_relatives(_read(files, use="periods")[0], newest_first=order, **holds)
     for row in map(int, np.flatnonzero(_is_empty(R, axis=1))):
         R.reject(row, None, "every relative is 0, so every portfolio is ruined. Remove the row.")
     return _posed(problems.portfolio(R.values), R, zeros_matter=False)
 
 
 def _mixture(files: Sequence[str]) -> Posed:
-    L = _matrix(files[0])
+    L, *_ = tables = _read(files)
     L.require(lambda entry: entry >= 0, "is negative. Give likelihoods, not their logarithms.")
-    tables, weights = [L], np.ones(L.shape[0])
+    weights = np.ones(L.shape[0])
     if files[1:]:
-        tables.append(_vector(files[1], L))
         tables[1].require(lambda weight: weight >= 0, "is a negative weight. Correct it.")
         weights = tables[1].values[:, 0]
         if not weights.any():
@@ -133,36 +134,54 @@ def _mixture(files: Sequence[str]) -> Posed:
     return _posed(problems.mixture(L.values, weights), *tables, zeros_matter=False)
 
 
-def _logistic(files: Sequence[str], l2: float | None = None, intercept: bool = False) -> Posed:
-    A = _matrix(files[0], labelled=not files[1:])
-    y = _vector(files[1], A) if files[1:] else A.targets
+def _logistic(
+    files: Sequence[str],
+    l2: float | None = None,
+    intercept: bool = False,
+    positive: str | None = None,
+) -> Posed:
+    A, *rest = _read(files, use="classes")
+    y = rest[0] if rest else A.targets
     if y is None:
         raise ValueError(
             f"{A.source} holds no labels. Name their file too, or pick columns, as "
-            "in 'rrmd solve logistic data.csv:age,dose data.csv:outcome'."
+            "in 'rrmd solve logistic data.csv data.csv:outcome'."
         )
+
+    def name(label: float) -> str:
+        return io.printable(y.classes[int(label)]) if y.classes else f"{label:g}"
+
     labels, counts = np.unique(y.values, return_counts=True)
     if len(labels) == 1:
-        y.reject(None, None, f"every label is {labels[0]:g}. Give rows of both classes.")
+        y.reject(None, None, f"every label is {name(labels[0])}. Give rows of both classes.")
     low, high = np.sort(labels[np.argsort(-counts, kind="stable")[:2]])
     y.require(
         lambda label: (label == low) | (label == high),
         f"is a third label, beside {low:g} and {high:g}. Give two classes.",
     )
-    problem = problems.logistic(A.values, y.values, l2=l2, intercept=intercept)
-    note = f"a positive score stands for the label {high:g}, and a negative one for {low:g}"
+    if positive is not None:
+        asked = positive.casefold()
+        with contextlib.suppress(ValueError):
+            asked = f"{float(positive):g}"
+        if asked not in (name(low).casefold(), name(high).casefold()):
+            y.reject(
+                None, None, f"--positive must be one of its labels, {name(low)} or {name(high)}."
+            )
+        low, high = (high, low) if asked == name(low).casefold() else (low, high)
+    signs = np.where(y.values == high, 1.0, -1.0)
+    problem = problems.logistic(A.values, signs, l2=l2, intercept=intercept)
+    note = f"a positive score stands for the label {name(high)}, and a negative one for {name(low)}"
     tables = [A, y.noting(note)] if files[1:] else [A.noting(note)]
     return _posed(problem, *tables, zeros_matter=False)
 
 
 def _phase_retrieval(files: Sequence[str]) -> Posed:
-    A = _matrix(files[0], complex_ok=True)
-    b = _vector(files[1], A)
+    A, b = _read(files, complex_ok=True)
     return _posed(problems.phase_retrieval(A.values, b.values), A, b)
 
 
 def _d_optimal(files: Sequence[str]) -> Posed:
-    A = _matrix(files[0])
+    [A] = _read(files)
     rows, columns = A.shape
     io.require_memory(rows * (400 * columns + _BYTES_A_COLUMN), f"{A.source}: finding the design")
     try:
@@ -182,26 +201,26 @@ _READERS: dict[str, Callable[..., Posed]] = {
 }
 
 
-def _matrix(spec: str, *, complex_ok: bool = False, labelled: bool = False) -> io.Table:
-    table = io.read_table(spec)
-    if not complex_ok:
+def _read(files: Sequence[str], *, use: Use = "matrix", complex_ok: bool = False) -> list[io.Table]:
+    """A matrix, and vectors with a value for each of its rows."""
+    A, *vectors = io.read_together(*files, use=use, check=_require_room)
+    for table in vectors if complex_ok else (A, *vectors):
         _require_real(table)
-    rows, columns = table.shape
-    entries = table.values.size * (_SPARSE_BYTES if sparse.issparse(table.values) else _DENSE_BYTES)
+    stored = A.values.nnz if sparse.issparse(A.values) else None
+    _require_room(A.source, A.shape, stored, A.values.dtype.itemsize)
+    if A.targets is not None and (vectors or use != "classes"):
+        A = A.noting("set aside the label at the start of each row")
+    return [A, *vectors]
+
+
+def _require_room(
+    source: str, shape: tuple[int, int], stored: int | None, itemsize: int = 8
+) -> None:
+    rows, columns = shape
+    entries = rows * columns * _DENSE_BYTES if stored is None else stored * _SPARSE_BYTES
     vectors = rows * _BYTES_A_ROW + columns * _BYTES_A_COLUMN
-    io.require_memory(
-        (entries + vectors) * table.values.dtype.itemsize / 8,
-        f"{table.source}: solving with {rows} × {columns} numbers",
-    )
-    unused = table.targets is not None and not labelled
-    return table.noting("set aside the label at the start of each row") if unused else table
-
-
-def _vector(spec: str, matrix: io.Table) -> io.Table:
-    table = io.read_vector(spec)
-    _require_real(table)
-    io.require_same_rows(matrix, table)
-    return table
+    what = f"{source}: solving with {rows} × {columns} numbers"
+    io.require_memory((entries + vectors) * itemsize / 8, what)
 
 
 def _require_real(table: io.Table) -> None:

@@ -1,6 +1,6 @@
 """The problems that can be posed in files, and what each takes. `--help` imports this."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 
@@ -12,9 +12,15 @@ class Usage(NamedTuple):
 
 PROBLEMS = {
     "poisson": Usage("A y", "x >= 0 from counts y ~ Poisson(Ax)", ("background",)),
-    "portfolio": Usage("R", "the best constant portfolio for price relatives R", ("prices",)),
+    "portfolio": Usage(
+        "R",
+        "the best constant portfolio for price relatives R",
+        ("prices", "returns", "oldest_first", "newest_first"),
+    ),
     "mixture": Usage("L [w]", "mixture proportions for likelihoods L, with row weights w"),
-    "logistic": Usage("A [y]", "logistic regression; a LIBSVM file holds y", ("l2", "intercept")),
+    "logistic": Usage(
+        "A [y]", "logistic regression; a LIBSVM file holds y", ("l2", "intercept", "positive")
+    ),
     "phase_retrieval": Usage("A b", "x from magnitudes b = |Ax|"),
     "d_optimal": Usage("A", "the D-optimal design over the rows of A"),
 }
@@ -29,7 +35,7 @@ def own_name(spelling: str) -> str:
     return name
 
 
-def check(name: str, files: Sequence[str], options: Iterable[str]) -> None:
+def check(name: str, files: Sequence[str], options: Collection[str]) -> None:
     """Refuse files and options that the problem does not take."""
     usage = PROBLEMS[name]
     most = len(usage.files.split())
@@ -37,4 +43,13 @@ def check(name: str, files: Sequence[str], options: Iterable[str]) -> None:
         raise ValueError(f"{name} takes the files {usage.files}, but got {len(files)}.")
     for option in options:
         if option not in usage.options:
-            raise ValueError(f"--{option} is not an option of {name}. Leave it out.")
+            raise ValueError(f"{_flag(option)} is not an option of {name}. Leave it out.")
+        if option.endswith("_first") and "prices" not in options:
+            raise ValueError(f"{_flag(option)} gives the order of prices. Pass --prices too.")
+    for pair in (("prices", "returns"), ("oldest_first", "newest_first")):
+        if all(option in options for option in pair):
+            raise ValueError(f"{' and '.join(map(_flag, pair))} contradict each other. Pass one.")
+
+
+def _flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"

@@ -2,84 +2,112 @@
 
 import math
 import zipfile
-from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.lib.recfunctions import structured_to_unstructured
 from scipy import sparse
 
+from rrmd_jax.io.frame import Column, Declared, Frame, cells_of
 from rrmd_jax.io.limits import require_shape
-from rrmd_jax.io.messages import InputError, listed, opening, quoted
-from rrmd_jax.io.table import Table, from_array
+from rrmd_jax.io.messages import InputError
+from rrmd_jax.io.request import Request
 
 
-def read_npy(path: Path, source: str) -> Table:
-    with opening(source, ".npy file"), path.open("rb") as file:
-        table = _load(file, source, path.stat().st_size)
-        if file.read(6) == b"\x93NUMPY":
-            raise InputError(f"{source} holds several arrays in a row. Save them with numpy.savez.")
-        return table
+def read_npy(request: Request) -> Declared:
+    with request.open() as file:
+        shape, dtype = _header(file)
+    if not is_readable(dtype, request):
+        raise InputError(
+            f"{request.source} holds text, dates or pickled objects, which are not read. Save "
+            "plain numbers, as with numpy.save(path, array.astype(float))."
+        )
+
+    def load() -> np.ndarray | Frame:
+        with request.open() as file:
+            array = _load(file, request.size())
+            if file.read(6) == b"\x93NUMPY":
+                raise InputError(
+                    f"{request.source} holds several arrays in a row. Save them with numpy.savez."
+                )
+        return typed(request, array)
+
+    return Declared(request, shape, load, entry_bytes(dtype))
 
 
-def read_npz(path: Path, variable: str | None, source: str) -> Table:
-    with opening(source, ".npz file"), zipfile.ZipFile(path) as archive:
-        members = {
-            info.filename.removesuffix(".npy"): info
-            for info in archive.infolist()
-            if info.filename.endswith(".npy")
-        }
+def read_npz(request: Request) -> Declared:
+    with request.open() as file, zipfile.ZipFile(file) as archive:
         headers = {}
-        for name, info in members.items():
-            with archive.open(info) as file:
-                headers[name] = _header(file)
-        if variable is None and {"format", "shape", "data"} <= members.keys():
-            for shape, dtype in headers.values():
-                require_shape(source, shape, entry_bytes=dtype.itemsize + 40)
-            with np.load(path, allow_pickle=False) as saved:
-                require_shape(source, saved["shape"][:32], stored=math.prod(headers["data"][0]))
-            return from_sparse(source, sparse.load_npz(path))
-        numeric = [name for name, (_, dtype) in headers.items() if _is_numeric(dtype)]
-        name, notes = choose_variable(path, variable, list(members), numeric)
-        with archive.open(members[name]) as file:
-            return _load(file, source, members[name].file_size).noting(*notes)
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as stream:
+                    headers[member.removesuffix(".npy")] = _header(stream)
+    if request.part not in headers and {"format", "shape", "data"} <= headers.keys():
+        return _read_sparse(request, headers)
+    numeric = [name for name, (_, dtype) in headers.items() if is_readable(dtype, request)]
+    name, request = request.choose(list(headers), numeric)
+
+    def load() -> np.ndarray | Frame:
+        with request.open() as file, zipfile.ZipFile(file) as archive:
+            member = archive.getinfo(f"{name}.npy")
+            with archive.open(member) as stream:
+                return typed(request, _load(stream, member.file_size))
+
+    return Declared(request, headers[name][0], load, entry_bytes(headers[name][1]))
 
 
-def choose_variable(
-    path: Path, wanted: str | None, names: Sequence[str], numeric: Sequence[str]
-) -> tuple[str, list[str]]:
-    """The variable that was asked for, or else the only numeric one; and a note on the rest."""
-    if not numeric or (wanted in names and wanted not in numeric):
-        raise InputError(
-            f"{path}{f':{wanted}' if wanted else ''} holds no array of numbers; text, objects, "
-            "cells, structs and tables are not read. Save a plain matrix."
-        )
-    if wanted is not None:
-        if wanted not in names:
-            raise InputError(
-                f"{path} has no variable {quoted(wanted)}. Name one of {listed(numeric, 20)}."
-            )
-        return wanted, []
-    if len(numeric) > 1:
-        raise InputError(
-            f"{path} holds several variables: {listed(numeric, 20)}. Name one, as in "
-            f"{path}:{numeric[0]}."
-        )
-    others = [name for name in names if name != numeric[0]]
-    rest = f"; set aside what is not numbers: {listed(others)}" if others else ""
-    return numeric[0], [f"read the variable {quoted(numeric[0])}{rest}"]
+def _read_sparse(
+    request: Request, headers: dict[str, tuple[tuple[int, ...], np.dtype]]
+) -> Declared:
+    for shape, dtype in headers.values():
+        require_shape(request.source, shape, entry_bytes=dtype.itemsize + 40)
+    if math.prod(headers["shape"][0]) > 32:
+        raise ValueError("its shape has too many axes")
+    with request.open() as file, np.load(file, allow_pickle=False) as saved:
+        shape = tuple(map(int, saved["shape"]))
+
+    def load() -> Any:
+        with request.open() as file:
+            return checked(sparse.load_npz(file))
+
+    return Declared(request, shape, load, stored=math.prod(headers["data"][0]))
 
 
-def from_sparse(source: str, matrix: Any) -> Table:
+def checked(matrix: Any) -> Any:
     """Checks a stored matrix's indices, which SciPy's compiled routines would take on trust."""
     if hasattr(matrix, "check_format"):
         if np.any(np.diff(matrix.indptr) < 0):
             raise ValueError("its pointers are out of order")
         matrix.check_format(full_check=True)
-    return from_array(source, matrix)
+    return matrix
+
+
+def is_readable(dtype: np.dtype, request: Request) -> bool:
+    """Whether a type is numbers, records of numbers, dates and text, or words that name classes."""
+    if dtype.names:
+        return all(dtype[name].kind in "biufcMSU" for name in dtype.names)
+    return dtype.kind in ("biufcSU" if request.use == "classes" else "biufc")
+
+
+def entry_bytes(dtype: np.dtype) -> int:
+    parts = [dtype[name] for name in dtype.names or ()] or [dtype]
+    return dtype.itemsize + sum(
+        9 if p.kind in "biuf" else 32 if p.kind == "c" else 96 for p in parts
+    )
+
+
+def typed(request: Request, array: np.ndarray) -> np.ndarray | Frame:
+    """Records and words as columns, and numbers as they are."""
+    if array.dtype.kind in "biufc":
+        return array
+    if array.size != max(array.shape, default=1) or not array.size:
+        raise InputError(f"{request.source} has the shape {array.shape}. Save one entry a row.")
+    array = array.ravel()
+    columns = [
+        Column(number, cells_of(array[name] if name else array), name)
+        for number, name in enumerate(array.dtype.names or [None], 1)
+    ]
+    return Frame(request, columns, range(1, len(array) + 1))
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -88,24 +116,9 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _is_numeric(dtype: np.dtype) -> bool:
-    return all(part.kind in "biufc" for part in [dtype[n] for n in dtype.names or ()] or [dtype])
-
-
-def _load(file: IO[bytes], source: str, size: int) -> Table:
+def _load(file: IO[bytes], size: int) -> np.ndarray:
     shape, dtype = _header(file)
-    if not _is_numeric(dtype):
-        raise InputError(
-            f"{source} holds text, dates or pickled objects, which are not read. Save plain "
-            "numbers, as with numpy.save(path, array.astype(float))."
-        )
-    width = (32 if dtype.kind == "c" else 9) * len(dtype.names or [None])
-    require_shape(source, shape, entry_bytes=dtype.itemsize + width)
     if math.prod(shape) * dtype.itemsize > size - file.tell():
         raise ValueError(f"it is too small for the shape {shape}")
     file.seek(0)
-    array = npy.read_array(file, allow_pickle=False)
-    if array.dtype.names:
-        table = from_array(source, structured_to_unstructured(array.reshape(-1)))
-        return replace(table, names=array.dtype.names)
-    return from_array(source, array)
+    return npy.read_array(file, allow_pickle=False)

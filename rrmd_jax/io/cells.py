@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from datetime import datetime
 from itertools import pairwise
 
 from rrmd_jax.io.messages import quoted
 
+BOOLEANS = {"false": "0", "true": "1"}
 CURRENCY = "$€£¥₹"
 _SPACES = " \u00a0\u202f\u2009"
 GROUPING = f"'’{_SPACES}"
@@ -40,13 +40,11 @@ _NEARLY = re.compile(
 )
 _MONTH = r"[^\W\d_]{3,9}\.?"
 _DATE = re.compile(
-    r"(?:\d{4}[-/]\d\d?(?:[-/]\d\d?)?|\d{4}\.\d\d?\.\d\d?|\d\d?([-/.])\d\d?\1\d\d(?:\d\d)?"
-    rf"|\d\d?/\d{{4}}|\d\d?\.?[- ]?{_MONTH}[- ]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
-    r"|\d{4}[- ]?[QMW]\d\d?|\d{4}年.*|\d\d?:\d\d(?::[\d.]+)?)(?:,?[T ].*)?"
-)
-_CALENDARS = (
-    *("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%Y-%m", "%m-%Y", "%Y"),
-    *("%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%d-%B-%Y", "%B-%d-%Y", "%b-%Y", "%b-%y"),
+    r"(?:\d{4}[-/]\d\d?(?:[-/]\d\d?)?|\d{4}\. ?\d\d?\. ?\d\d?\.?|\d\d?([-/]|\. ?)\d\d?\1\d\d(?:\d\d)?"
+    rf"|\d\d?[-/]\d{{4}}|\d\d?\.?[-/ ]?{_MONTH}[-/ ]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+    rf"|\d\d?-{_MONTH}|\d{{4}}[-/]{_MONTH}(?:[-/]\d\d?)?|\d{{8}}[T ]\d[\d:]{{3,}}Z?"
+    r"|\d{4}[- ]?[HMQSWmqw]\d\d?(?:-\d)?|[HQW]\d\d?[-/ ]\d{4}|\d[HQ] ?\d\d(?:\d\d)?|\d{4}[年년].*"
+    r"|\d\d?:\d\d(?::[\d.]+)?)(?:,?[T ].*)?"
 )
 
 
@@ -59,7 +57,7 @@ def is_number(cell: str) -> bool:
 
 def is_whole(cell: str) -> bool:
     """Whether a cell is digits alone, as in an index or a year."""
-    return cell.isascii() and cell.isdigit() and len(cell) < 19
+    return cell.isascii() and cell.isdigit() and len(cell) < 20
 
 
 def is_missing(cell: str) -> bool:
@@ -82,26 +80,6 @@ def counts_up(cells: Sequence[str]) -> bool:
     if len(cells) < 2 or not all(map(is_whole, cells)):
         return False
     return all(int(after) == int(before) + 1 for before, after in pairwise(cells))
-
-
-def as_dates(cells: Sequence[str]) -> list[list[datetime]]:
-    """Every reading of a column as dates: 01/02/2024 may have two, and a word has none."""
-    readings = []
-    for calendar in (None, *_CALENDARS):
-        try:
-            readings.append([_as_date(cell, calendar) for cell in cells])
-        except ValueError:
-            continue
-        if calendar is None:
-            break
-    return readings
-
-
-def _as_date(cell: str, calendar: str | None) -> datetime:
-    if calendar is None:
-        return datetime.fromisoformat(cell).replace(tzinfo=None)
-    day = re.sub(r" \d\d?:\d\d.*", "", cell[:40])
-    return datetime.strptime(re.sub(r"[-/., ]+", "-", day), calendar)
 
 
 def tidied(cell: str) -> str:

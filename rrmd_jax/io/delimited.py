@@ -1,86 +1,56 @@
-"""CSV and other delimited text: which columns hold the numbers, and the table that they make."""
+"""From the rows of a text table or a sheet to its columns."""
 
-import re
-from dataclasses import replace
-from itertools import pairwise
-from typing import NoReturn
+from collections import Counter
 
-import numpy as np
-
-from rrmd_jax.io.cells import (
-    as_dates,
-    counts_up,
-    is_date,
-    is_label,
-    is_missing,
-    is_number,
-    is_whole,
-)
-from rrmd_jax.io.decimals import to_numbers
+from rrmd_jax.io.cells import BOOLEANS, is_missing, is_number
+from rrmd_jax.io.frame import Column, Frame
 from rrmd_jax.io.layout import Layout, arrange
-from rrmd_jax.io.messages import InputError, counted, listed, numbered, quoted
-from rrmd_jax.io.splitting import split
-from rrmd_jax.io.table import Table
-
-_INDEX = re.compile(r"|unnamed: 0|index|idx|id|row|#|no\.?|nr\.?|obs", re.IGNORECASE)
-_TIME = re.compile(r"dates?|datum|day|datetime|timestamp", re.IGNORECASE)
-_ANSWERS = {"true", "false", "yes", "no"}
+from rrmd_jax.io.messages import InputError, counted, numbered
+from rrmd_jax.io.request import Request
+from rrmd_jax.io.splitting import Row, split, typical
 
 
-def read(text: str, part: str | None, source: str, *, vector: bool) -> Table:
-    rows, empty, delimiter = split(text, source, vector=vector)
-    layout = arrange(rows, source)
-    body, notes = layout.body, layout.notes
-    names = layout.names and (layout.names + [""] * layout.width)[: layout.width]
-    if empty:
-        notes.append(f"set aside the empty {numbered('row', empty)}")
-    used = _used_columns(layout, source)
-    notes += ["set aside empty columns at the edge"] * (len(used) < layout.width)
+def read(text: str, request: Request) -> Frame:
+    rows, empty, delimiter = split(text, request.source, vector=request.is_vector)
+    notes = [f"set aside the empty {numbered('row', empty)}"] * bool(empty)
+    return frame(rows, request, delimiter, notes)
 
-    set_aside, labels = [], None
-    for j in used:
-        # Past the first column, a number in the first row settles it.
-        if j > used[0] and is_number(body[0].cells[j]):
-            continue
-        column = [row.cells[j] for row in body]
-        leading = j == used[0] + len(set_aside)
-        if kind := _label_kind(column, names[j] if names else None, leading, len(used) == 1):
-            set_aside.append(j)
-            if labels is None or (kind == "dates" and not is_date(labels[0])):
-                labels = tuple(column)
-            notes.append(f"set aside the {kind} in column {j + 1}: {listed(column, 2)}")
-    kept = sorted(set(used) - set(set_aside)) or used
-    if part is not None:
-        kept = _pick(part, names, used, source)
-        notes.append(f"read only {numbered('column', [j + 1 for j in kept])}")
 
-    table = Table(
-        source,
-        np.broadcast_to(0.0, (len(body), len(kept))),
-        names=tuple(names[j] for j in kept) if names else None,
-        labels=labels,
-        rows=[row.number for row in body],
-        columns=[j + 1 for j in kept],
+def frame(rows: list[Row], request: Request, delimiter: str | None, notes: list[str]) -> Frame:
+    # The layout is told by where the numbers are, so words that are values stand in as one.
+    words = _values_in_words(rows, request)
+    masked = [
+        r._replace(cells=["0.5" if c in words else c for c in r.cells]) for r in rows if words
+    ]
+    layout = arrange(masked or rows, request, delimiter)
+    written = {row.number: row for row in rows if words}
+    body = [written.get(row.number, row) for row in layout.body]
+    used = _used_columns(layout, request.source)
+    notes = (
+        layout.notes + notes + ["set aside empty columns at the edge"] * (len(used) < layout.width)
     )
+    cells = zip(*(row.cells[used.start : used.stop] for row in body), strict=True)
+    names = layout.names and layout.names + [""] * layout.width
+    columns = [
+        Column(j + 1, column, names[j] if names else None, tuple(row[j] for row in layout.levels))
+        for j, column in zip(used, cells, strict=True)
+    ]
+    return Frame(request.noting(*notes), columns, [row.number for row in body], delimiter)
 
-    def reject(index: int, problem: str) -> NoReturn:
-        row, column = divmod(index, len(kept))
-        if row == 0 and not names and len(body) > 1 and is_label(body[0].cells[kept[column]]):
-            problem += " If this row is a header, give every column a name that is not a number."
-        if names and len(kept) > 2 and is_missing(body[row].cells[kept[column]]):
-            problem += " To read only some columns, add :NAME,NAME to the file's name."
-        table.reject(row, column, problem)
 
-    cells = [row.cells[j] for row in body for j in kept]
-    values, spelling = to_numbers(cells, len(kept), delimiter, reject)
-    table = replace(table, values=values).noting(*notes, *spelling)
-    is_pairs = delimiter == "," and len(kept) == 2 and not names and not labels
-    if is_pairs and all(is_whole(cell.lstrip("-")) for cell in cells):
-        doubt = "the commas separate two columns; if they are decimal commas, use points instead"
-        if vector and len(body) > 1:
-            table.reject(0, 1, f"one column is expected, but {doubt}. Otherwise keep one column.")
-        table = table.noting(doubt)
-    return table.noting(*_doubts(table, cells))
+def _values_in_words(rows: list[Row], request: Request) -> set[str]:
+    """The spellings of true and false, and the two classes if the last column holds those."""
+    sample = {cell for row in typical(rows[1:] or rows) for cell in row.cells if len(cell) < 6}
+    words = set()
+    if any(cell.lower() in BOOLEANS for cell in sample):
+        words = {cell for row in rows for cell in row.cells if cell.lower() in BOOLEANS}
+    if request.use == "classes" and rows:
+        last = [next(filter(None, row.cells[::-1])) for row in rows[::-1]]
+        last = [cell.casefold() for cell in (last if len(rows) > 1 else rows[0].cells)]
+        common = dict(Counter(cell for cell in last if not is_missing(cell)).most_common(2))
+        if 2 * sum(common.values()) >= len(last) and not any(map(is_number, common)):
+            words |= {cell for row in rows for cell in row.cells if cell.casefold() in common}
+    return words
 
 
 def _used_columns(layout: Layout, source: str) -> range:
@@ -96,67 +66,3 @@ def _used_columns(layout: Layout, source: str) -> range:
                 "equally long; look for a stray separator, or a file that was cut short."
             )
     return used
-
-
-def _label_kind(column: list[str], name: str | None, leading: bool, alone: bool) -> str | None:
-    """What a column is, if it names the rows instead of holding their numbers."""
-    if alone:
-        return None
-    numbers = sum(map(is_number, column))
-    if numbers == len(column):
-        if not leading or not all(map(is_whole, column)):
-            return "dates" if leading and name and _TIME.fullmatch(name) else None
-        distinct = len(set(column)) == len(column)
-        if name is not None and _INDEX.fullmatch(name) and distinct:
-            return "index"
-        is_named = name is not None and _TIME.fullmatch(name) and distinct
-        return "dates" if is_named or _are_compact_dates(column) else None
-    if numbers and (name is None or not leading or 2 * numbers >= len(column)):
-        return None
-    if 2 * sum(map(is_date, column)) > len(column):
-        return "dates"
-    if 2 * sum(map(is_label, column)) <= len(column) or {c.lower() for c in column} <= _ANSWERS:
-        return None
-    # Further right, repeated words are a category, which the user may have meant as data.
-    is_names = len(column) > 2 and len(set(column)) in (1, len(column))
-    return "labels" if leading or is_names else None
-
-
-def _are_compact_dates(column: list[str]) -> bool:
-    """Whether a column runs through dates like 20240102, forwards or backwards."""
-    if len(column) < 2 or not all(re.fullmatch(r"(?:19|20)\d{6}", cell) for cell in column):
-        return False
-    steps = {np.sign(int(after) - int(before)) for before, after in pairwise(column)}
-    return steps in ({1}, {-1}) and bool(as_dates(column))
-
-
-def _pick(part: str, names: list[str] | None, used: range, source: str) -> list[int]:
-    names, picked = names or [], []
-    for wanted in [part] if part in names else map(str.strip, part.split(",")):
-        matches = [j for j, name in enumerate(names) if name == wanted]
-        if not matches and is_whole(wanted) and int(wanted) - 1 in used:
-            matches = [int(wanted) - 1]
-        if len(matches) != 1:
-            choice = f", or one of {listed([name for name in names if name], 20)}" if names else ""
-            raise InputError(
-                f"{source} has {len(matches) or 'no'} columns named {quoted(wanted)}. Give a "
-                f"number from {used.start + 1} to {used.stop}{choice}."
-            )
-        picked += matches
-    return picked
-
-
-def _doubts(table: Table, cells: list[str]) -> list[str]:
-    """Notes on what was kept as numbers but might not be."""
-    (rows, columns), values, notes = table.shape, table.values, []
-    if columns > 1 and rows > 3 and counts_up(cells[::columns]):
-        notes.append(f"kept {table.place(column=0)} as numbers, though it counts up like an index")
-    for lines, place in (
-        (values, table.place(rows - 1)),
-        (values.T, table.place(None, columns - 1)),
-    ):
-        with np.errstate(all="ignore"):
-            is_sum = len(lines) > 3 and np.allclose(lines[:-1].sum(axis=0), lines[-1], 1e-6, 0)
-        if is_sum and lines[-1].any():
-            notes.append(f"kept {place} as numbers, though it is the total of the others")
-    return [note.replace(f"{table.source}, ", "", 1) for note in notes]

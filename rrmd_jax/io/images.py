@@ -1,61 +1,114 @@
-"""Images, as grey levels."""
+"""Images: whole-numbered pixels as grey levels, and those of a float TIFF as they are."""
 
-from pathlib import Path
-from typing import Any
+import logging
+from dataclasses import replace
+from typing import IO, Any
 
 import numpy as np
 
-from rrmd_jax.io.limits import MAX_PIXELS, require_memory
-from rrmd_jax.io.messages import InputError, opening
+from rrmd_jax.io.cells import is_whole
+from rrmd_jax.io.frame import Declared
+from rrmd_jax.io.limits import MAX_PIXELS, require_shape
+from rrmd_jax.io.messages import InputError
+from rrmd_jax.io.request import Request
 from rrmd_jax.io.table import Table, from_array
 
 # Named, because Pillow would hand some other formats (EPS) to an interpreter.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
+_ORIENTATION = 0x0112
 _LUMA = (299, 587, 114)  # ITU-R BT.601, in thousandths, so that a grey pixel stays exact.
 
 
-def read(path: Path, frame: str | None, source: str) -> Table:
-    from PIL import Image, ImageOps
+def read(request: Request) -> Declared:
+    with request.open() as file:
+        if page := _float_page(file, request):
+            shape, load = (page.imagelength, page.imagewidth), _floats
+        else:
+            image = _image(file, request)
+            shape, load = (image.height, image.width), _pixels
+            # Orientations 5 to 8 are quarter turns. A PNG would be decoded to find its own.
+            if image.format != "PNG" and image.getexif().get(_ORIENTATION, 1) > 4:
+                shape = shape[::-1]
+    if shape[0] * shape[1] > MAX_PIXELS:
+        raise _too_large(request)
+    whole = replace(request, variable=request.part, part=None)
+    return Declared(whole, shape, lambda: load(request, whole.source), 40)
 
-    too_large = f"{source} has over {MAX_PIXELS:,} pixels, the limit. Crop it or scale it down."
-    with opening(source, "image"), path.open("rb") as file:
-        try:
-            image = Image.open(file, formats=_FORMATS)
-        except Image.DecompressionBombError:
-            raise InputError(too_large) from None
-        except Image.UnidentifiedImageError:
-            raise InputError(
-                f"{source} is damaged, or not one of {', '.join(_FORMATS)}. Save it as PNG."
-            ) from None
-        _seek(image, frame, path)
-        if image.width * image.height > MAX_PIXELS:
-            raise InputError(too_large)
-        size = f"{image.height} × {image.width}"
-        require_memory(40 * image.width * image.height, f"{source}: reading {size} pixels")
+
+def _too_large(request: Request) -> InputError:
+    return InputError(
+        f"{request.path} has over {MAX_PIXELS:,} pixels, the limit. Crop it or scale it down."
+    )
+
+
+def _frame(request: Request, frames: int) -> int:
+    frame, path = request.part or "1" * (frames == 1), request.path
+    if not is_whole(frame) or not 1 <= int(frame) <= frames:
+        raise InputError(f"{path} has frames 1 to {frames}. Name one, as in {path}:1.")
+    return int(frame) - 1
+
+
+def _float_page(file: IO[bytes], request: Request) -> Any:
+    """The wanted page of a TIFF with floats that Pillow cannot read, or else None."""
+    if file.read(2) not in (b"II", b"MM"):
+        return None
+    import tifffile
+
+    # It logs what it finds odd in a file, where an error says enough.
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+    file.seek(0)
+    pages = tifffile.TiffFile(file).pages
+    page = pages[_frame(request, len(pages))].aspage()
+    is_pillows = page.dtype == np.float32 and page.samplesperpixel == 1
+    return page if page.dtype is not None and page.dtype.kind in "fc" and not is_pillows else None
+
+
+def _floats(request: Request, source: str) -> Table:
+    with request.open() as file:
+        page = _float_page(file, request)
+        for shape in (page.shape, page.chunks):
+            require_shape(source, shape, entry_bytes=40)
+        if not all(page.databytecounts) or len(page.dataoffsets) < np.prod(page.chunked):
+            raise ValueError("some of its pixels are missing")  # tifffile would fill them in.
+        if page.tags.valueof(_ORIENTATION, 1) != 1 or page.samplesperpixel not in (1, 3):
+            raise InputError(f"{source} is turned, or neither grey nor RGB. Save it as .npy.")
+        pixels = page.asarray(maxworkers=1)
+    if page.samplesperpixel == 1:
+        return from_array(source, pixels)
+    grey = np.moveaxis(pixels, page.axes.index("S"), -1) @ np.divide(_LUMA, 1000)
+    return from_array(source, grey, ["colours turned to grey levels"])
+
+
+def _image(file: IO[bytes], request: Request) -> Any:
+    from PIL import Image
+
+    try:
+        image = Image.open(file, formats=_FORMATS)
+    except Image.DecompressionBombError:
+        raise _too_large(request) from None
+    except Image.UnidentifiedImageError:
+        raise InputError(
+            f"{request.path} is damaged, or not one of {', '.join(_FORMATS)}. Save it as PNG."
+        ) from None
+    # A phone's JPEG (MPO) carries previews and depth maps after the photograph.
+    image.seek(_frame(request, 1 if image.format == "MPO" else getattr(image, "n_frames", 1)))
+    return image
+
+
+def _pixels(request: Request, source: str) -> Table:
+    from PIL import ImageOps
+
+    with request.open() as file:
+        image = _image(file, request)
         if image.format == "TIFF" and _stored_pixels(image) < image.width * image.height:
-            raise ValueError(f"it is too small for {size} pixels")  # Pillow would leave them black.
+            # Pillow would leave them black.
+            raise ValueError(f"it is too small for {image.height} × {image.width} pixels")
         deep = any(";16" in str(tile[3]) for tile in image.tile) and len(image.getbands()) > 1
         notes = ["kept 8 of each channel's 16 bits (plain grey keeps all)"] if deep else []
-        if image.getexif().get(0x0112, 1) != 1:
+        if image.getexif().get(_ORIENTATION, 1) != 1:
             notes.append("turned upright, as its EXIF orientation says")
         ImageOps.exif_transpose(image, in_place=True)
-        grey = _grey(image, notes)
-    table = from_array(source, grey, notes)
-    table.require(
-        lambda level: (level >= 0) & (level <= 1),
-        "is not a grey level from 0 to 1. Rescale the image, or save its numbers as .npy.",
-    )
-    return table
-
-
-def _seek(image: Any, frame: str | None, path: Path) -> None:
-    # A phone's JPEG (MPO) carries previews and depth maps after the photograph.
-    frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
-    if frame is None and frames == 1:
-        return
-    if frame is None or not frame.isdecimal() or not 1 <= int(frame) <= frames:
-        raise InputError(f"{path} has frames 1 to {frames}. Name one, as in {path}:1.")
-    image.seek(int(frame) - 1)
+        return from_array(source, _grey(image, notes), notes)
 
 
 def _stored_pixels(image: Any) -> int:

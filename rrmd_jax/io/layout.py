@@ -7,11 +7,13 @@ where its first bad cell is refused.
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+from rrmd_jax.io import dates
 from rrmd_jax.io.cells import counts_up, fault, is_date, is_label, is_missing, is_number, is_whole
 from rrmd_jax.io.messages import InputError, listed, numbered, quoted
+from rrmd_jax.io.request import Request
 from rrmd_jax.io.splitting import Row, typical
 
 _SUMMARY = re.compile(r"(?:grand )?totals?:?|(?:sum|mean|average|summe|gesamt|somme):?", re.I)
@@ -19,6 +21,7 @@ _SUMMARY = re.compile(r"(?:grand )?totals?:?|(?:sum|mean|average|summe|gesamt|so
 
 class Layout(NamedTuple):
     names: list[str] | None
+    levels: list[list[str]]  # the rows of a header that has several
     body: list[Row]
     width: int
     notes: list[str]
@@ -83,24 +86,53 @@ class _Pattern:
         return is_sentence or not len(self.numeric) <= len(filled) <= self.width
 
 
-def arrange(rows: list[Row], source: str) -> Layout:
-    with_numbers = [row for row in rows if not row.is_comment and any(map(is_number, row.cells))]
+def arrange(rows: list[Row], request: Request, delimiter: str | None) -> Layout:
+    source, wanted = request.source, request.rows
+    inside = [row for row in rows if not wanted or row.number in wanted]
+    with_numbers = [row for row in inside if not row.is_comment and any(map(is_number, row.cells))]
     if not with_numbers:
-        cells = ((row, j, cell) for row in rows for j, cell in enumerate(row.cells, 1))
+        cells = ((row, j, cell) for row in inside for j, cell in enumerate(row.cells, 1))
         for row, j, cell in cells:
             if cell and not is_label(cell) and not row.is_comment:
                 raise InputError(f"{source}, row {row.number}, column {j}: {fault(cell)}")
         raise InputError(f"{source} holds no numbers. Save the table as CSV, with its values.")
     pattern = _Pattern.of(with_numbers)
+    if wanted:
+        above = [row for row in rows if row.number < wanted.start]
+        body = [row for row in inside if not row.is_comment]
+        below = [row for row in rows if row.number >= wanted.stop]
+        header, notes = _find_header(above, body, pattern, delimiter), []
+        header = header or next((row for row in above[-1:] if pattern.is_spanned(row)), None)
+    else:
+        above, header, body, below, notes = _guess(
+            rows, with_numbers[0], pattern, request, delimiter
+        )
+    levels = _levels(above, header, pattern) if header else []
+    headers = sorted({row.number: row for row in (*levels, header) if row}.values())
+    titles = [row for row in above if row.number not in [one.number for one in headers]]
+    notes += _set_aside("the text", titles) + _set_aside("the header", headers)
+    notes += _set_aside("the footer", below)
+    span = range(body[0].number, body[-1].number)
+    comments = [row.number for row in rows if row.is_comment and row.number in span]
+    notes += [f"set aside comments in {numbered('row', comments)}"] * bool(comments)
+    # A merged cell is written once, over the first of its columns.
+    padded = [row.cells + [""] * (pattern.width - len(row.cells)) for row in levels]
+    filled = [list(accumulate(cells, lambda last, cell: cell or last)) for cells in padded[:-1]]
+    return Layout(header and header.cells, filled + padded[-1:], body, pattern.width, notes)
+
+
+def _guess(
+    rows: list[Row], first: Row, pattern: _Pattern, request: Request, delimiter: str | None
+) -> tuple[list[Row], Row | None, list[Row], list[Row], list[str]]:
+    """The rows above the numbers, the header, the numbers, the rows below, and notes."""
     start = next((i for i, row in enumerate(rows) if pattern.is_data(row)), None)
-    start = rows.index(with_numbers[0]) if start is None else start
+    start = rows.index(first) if start is None else start
     above, body = rows[:start], rows[start:]
     below = _take_footer(body, pattern)
-    comments = [row.number for row in body if row.is_comment]
     body = [row for row in body if not row.is_comment]
 
-    header, notes = _find_header(above, body, pattern), []
-    if (header is None or header.is_comment) and _is_numeric_header(body, pattern, source, notes):
+    header, notes = _find_header(above, body, pattern, delimiter), []
+    if (header is None or header.is_comment) and _is_numeric_header(body, pattern, request, notes):
         header = body.pop(0)
     for index, row in enumerate(above):
         if header is not None and row.number <= header.number:
@@ -109,17 +141,29 @@ def arrange(rows: list[Row], source: str) -> Layout:
         # Under a header, a lone label is a row whose numbers are missing.
         is_bare = header is not None and not any(row.cells[1:]) and not row.is_comment
         is_bare = is_bare and pattern.numeric[0] > 0 and not pattern.dated
+        # Under a header of several rows, it is where pandas names the index.
+        is_bare = is_bare and not (header and _levels(above, header, pattern))
         if is_bare or not pattern.is_remark(row, apart=apart):
             above, body = above[:index], [r for r in above[index:] if not r.is_comment] + body
             break
 
     if header is None and above:
-        _refuse_misfit(above[-1], body[0], pattern, source)
-    titles = [row for row in above if header is None or row.number != header.number]
-    notes += _set_aside("the text", titles) + _set_aside("the header", [header] if header else [])
-    notes += _set_aside("the footer", below)
-    notes += [f"set aside comments in {numbered('row', comments)}"] * bool(comments)
-    return Layout(header and header.cells, body, pattern.width, notes)
+        _refuse_misfit(above[-1], body[0], pattern, request.source)
+    return above, header, body, below, notes
+
+
+def _levels(above: list[Row], header: Row, pattern: _Pattern) -> list[Row]:
+    """The rows of a header that has several, such as fields over tickers."""
+    rows = {row.number: row for row in above} | {header.number: header}
+    levels = [header]
+    for step in (-1, 1):
+        row = header
+        while (row := rows.get(row.number + step)) and pattern.is_spanned(row):
+            is_units = row.cells[-1].startswith(("(", "["))
+            if row.is_comment or is_units or not any(pattern.over_numbers(row)[1:]):
+                break
+            levels.append(row)
+    return sorted(levels) if len(levels) > 1 else []
 
 
 def _refuse_misfit(row: Row, first: Row, pattern: _Pattern, source: str) -> None:
@@ -165,12 +209,29 @@ def _take_footer(body: list[Row], pattern: _Pattern) -> list[Row]:
     return footer
 
 
-def _find_header(above: list[Row], body: list[Row], pattern: _Pattern) -> Row | None:
-    if above and (last := above[-1]).is_inset and len(last.cells) == pattern.width - 1:
-        # R and pandas' to_string leave out the cell above the index.
-        first = [row.cells[0] for row in body]
-        if (pattern.numeric[0] > 0 or counts_up(first)) and not any(map(is_number, last.cells)):
-            return last._replace(cells=["", *last.cells])
+def _lacks_corner(last: Row, body: list[Row], pattern: _Pattern, delimiter: str | None) -> bool:
+    """Whether a row names all columns but an index, as R and pandas' to_string write it."""
+    if len(last.cells) != pattern.width - 1 or any(map(is_number, last.cells)):
+        return False
+    first = [row.cells[0] for row in body]
+    if last.is_inset and (pattern.numeric[0] > 0 or counts_up(first)):
+        return True
+    if last.is_comment or last.number + 1 < body[0].number or len(set(first)) < len(first):
+        return False
+    if last.is_quoted and body[0].is_quoted and all(map(is_whole, first)):
+        return True
+    # A title may have as many words, and a decimal comma may make a cell too many.
+    is_list = len(last.cells) > 1 and not last.is_spaced
+    if counts_up(first) and first[0] == "1":
+        return is_list or delimiter != ","
+    return is_list and (pattern.numeric[0] > 0 or (delimiter != "," and all(map(is_whole, first))))
+
+
+def _find_header(
+    above: list[Row], body: list[Row], pattern: _Pattern, delimiter: str | None
+) -> Row | None:
+    if above and _lacks_corner(above[-1], body, pattern, delimiter):
+        return above[-1]._replace(cells=["", *above[-1].cells])
     headers = [row for row in above if pattern.is_header(row)]
     # Of several, the names are neither a repeated group heading nor units in brackets.
     distinct = [row for row in headers if len(set(row.cells)) == len(row.cells)]
@@ -182,7 +243,9 @@ def _find_header(above: list[Row], body: list[Row], pattern: _Pattern) -> Row | 
     return header._replace(cells=[first.lstrip("#") or first, *rest])
 
 
-def _is_numeric_header(body: list[Row], pattern: _Pattern, source: str, notes: list[str]) -> bool:
+def _is_numeric_header(
+    body: list[Row], pattern: _Pattern, request: Request, notes: list[str]
+) -> bool:
     """Whether the first row's numbers are names, such as years or the 0, 1, 2 of pandas."""
     if len(body) < 2:
         return False
@@ -194,10 +257,17 @@ def _is_numeric_header(body: list[Row], pattern: _Pattern, source: str, notes: l
         index = [row.cells[0] for row in body[1:]]
         if all(map(is_label, index)) or (counts_up(index) and int(index[0]) < 2):
             return True
-        if all(map(is_whole, index)) and names[0] == "0" and counts_up(names):
+        if all(index) and names == list(map(str, range(len(names)))):
             return True
+    if request.use == "periods" and not is_number(corner) and _are_periods(names):
+        return True
 
     names = [corner, *names] if is_number(corner) else names
+    cells = [cell for row in rest for cell in pattern.over_numbers(row)]
+    # Whoever writes the number 2 as 2.0 does not write a number as 0.
+    is_floats = any(cell.endswith(".0") for cell in cells) and not any(map(is_whole, cells))
+    if is_floats and first.cells == list(map(str, range(pattern.width))):
+        return True
     if len(names) < 2 or not all(map(is_whole, names)):
         return False
     if all(counts_up(pattern.over_numbers(row)) for row in rest):
@@ -205,7 +275,6 @@ def _is_numeric_header(body: list[Row], pattern: _Pattern, source: str, notes: l
     is_years = counts_up(names) and 1800 <= int(names[0]) <= 2200
     is_count = counts_up(names) and int(names[0]) < 2
     is_pandas = is_count and names[0] == "0" and len(names) > 2
-    cells = [cell for row in rest for cell in pattern.over_numbers(row)]
     stands_out = 10 * sum(is_whole(cell.lstrip("-")) for cell in cells) <= len(cells)
     if stands_out and (is_years or is_pandas):
         return True
@@ -218,9 +287,18 @@ def _is_numeric_header(body: list[Row], pattern: _Pattern, source: str, notes: l
         or (stands_out and (is_count or is_scale) and len(body) > 5)
     ):
         raise InputError(
-            f"{source}, row {first.number}: {shown} could be a header or numbers. Delete the row "
-            f"if it is a header; if not, write its first number as {names[0]}.0."
+            f"{request.source}, row {first.number}: {shown} could be a header or numbers. Add "
+            f":rows={first.number + 1}- to the file's name if it is a header, and "
+            f":rows={first.number}- if not."
         )
     if is_years or is_scale or (is_count and len(names) > 2):
         notes.append(f"kept row {first.number} as numbers, though {shown} could be a header")
     return False
+
+
+def _are_periods(names: list[str]) -> bool:
+    """Whether numbers run through years or dates, as above a table with one row an asset."""
+    if len(names) < 2 or not all(map(is_whole, names)):
+        return False
+    is_calendar = dates.are_years(names) or dates.are_compact(names) or dates.are_epochs(names)
+    return is_calendar and bool(dates.directions(names))

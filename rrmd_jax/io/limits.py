@@ -9,6 +9,7 @@ from rrmd_jax.io.messages import InputError
 MAX_SIDE = 10**9
 MAX_ENTRIES = 10**10
 MAX_PIXELS = 150 * 10**6
+MAX_RATIO, ANY_RATIO_BELOW = 100, 10**8  # Tables of measurements shrink less than tenfold.
 
 
 def require_memory(n_bytes: float, what: str) -> None:
@@ -22,6 +23,19 @@ def require_memory(n_bytes: float, what: str) -> None:
         raise InputError(f"{what} {lack}. Make it smaller, or use a machine with more memory.")
 
 
+def require_limits(source: str, shape: Sequence[int], stored: int | None = None) -> int:
+    """Checks the shape that a file declares against the limits, and returns its entries."""
+    shape = [int(side) for side in shape]
+    entries = math.prod(shape) if stored is None else int(stored)
+    if entries > MAX_ENTRIES or not all(0 <= side <= MAX_SIDE for side in shape):
+        raise InputError(
+            f"{source} declares {_times(shape)} with {entries:,} entries "
+            f"({in_units(8 * entries)}); the limits are {MAX_SIDE:,} rows or columns and "
+            f"{MAX_ENTRIES:,} entries. If the file is not damaged, save a part of it."
+        )
+    return entries
+
+
 def require_shape(
     source: str, shape: Sequence[int], *, stored: int | None = None, entry_bytes: int = 17
 ) -> None:
@@ -33,14 +47,22 @@ def require_shape(
         stored: The declared number of entries, if it is sparse.
         entry_bytes: The peak cost of an entry: as stored, as float64, and in a mask.
     """
-    shape = [int(side) for side in shape]
-    size = " × ".join(map(str, shape))
-    entries = math.prod(shape) if stored is None else int(stored)
-    if entries > MAX_ENTRIES or not all(0 <= side <= MAX_SIDE for side in shape):
-        raise InputError(
-            f"{source} declares {size} with {entries:,} entries ({in_units(8 * entries)}); the "
-            f"limits are {MAX_SIDE:,} rows or columns and {MAX_ENTRIES:,} entries. If the file "
-            "is not damaged, save a part of it."
-        )
+    entries = require_limits(source, shape, stored)
     # Even an empty sparse matrix costs a pointer a row, and an unknown a column.
-    require_memory(entries * entry_bytes + 16 * sum(shape), f"{source}: reading {size} numbers")
+    cost = entries * entry_bytes + 16 * sum(map(int, shape))
+    require_memory(cost, f"{source}: reading {_times(shape)} numbers")
+
+
+def require_unpacked(source: str, packed: int, unpacked: int) -> None:
+    """Checks how many bytes a compressed file has given, or says that it will give."""
+    if unpacked > max(ANY_RATIO_BELOW, MAX_RATIO * packed):
+        raise InputError(
+            f"{source} unpacks from {in_units(packed)} to {in_units(unpacked)} or more; the limit "
+            f"is {MAX_RATIO} times its size. If it is meant to be so large, unpack it first, or "
+            "save it as a sparse matrix."
+        )
+    require_memory(4 * unpacked, f"{source}: unpacking this file")
+
+
+def _times(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape))

@@ -35,7 +35,9 @@ def opening(source: object, kind: str) -> Iterator[None]:
             yield
     except InputError:
         raise
-    except Exception as error:  # On damaged bytes they raise a dozen unrelated classes.
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # They raise a dozen unrelated classes, and Rust's panic.
         cause = " ".join(str(error).split())[:120] or type(error).__name__
         raise InputError(
             f"{source}: this {kind} is damaged or cut short ({cause}). Copy or save it again."

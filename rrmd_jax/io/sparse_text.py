@@ -8,8 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from rrmd_jax.io.frame import Declared
 from rrmd_jax.io.limits import require_memory, require_shape
-from rrmd_jax.io.messages import InputError, counted, numbered, opening, quoted
+from rrmd_jax.io.messages import InputError, counted, numbered, quoted
+from rrmd_jax.io.request import Request
 from rrmd_jax.io.table import Table, from_array
 
 _REAL = r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
@@ -35,17 +37,15 @@ def is_matrix_market(text: str) -> bool:
     return re.match(r"\s*+%%?MatrixMarket", text, re.IGNORECASE) is not None
 
 
-def read_matrix_market(text: str, source: str) -> Table:
-    from scipy.io import mmread
-
-    banner = _BANNER.match(text)
+def read_matrix_market(text: str, request: Request) -> Declared:
+    banner, source = _BANNER.match(text), request.source
     if banner is None:
         raise InputError(
             f"{source}, line 1: a Matrix Market file starts with a line like '%%MatrixMarket "
             "matrix coordinate real general', then one of sizes. Correct it, or save it again."
         )
-    layout, field, symmetry, sizes = (group.lower() for group in banner.groups())
-    is_sparse, body = layout == "coordinate", text[banner.end() :]
+    layout, _, symmetry, sizes = (group.lower() for group in banner.groups())
+    is_sparse = layout == "coordinate"
     size_line = text.count("\n", 0, banner.start(4)) + 1
     if not re.fullmatch(rf"(?:\s*+{_INDEX}\b){{{2 + is_sparse}}}\s*", sizes):
         raise InputError(
@@ -53,13 +53,22 @@ def read_matrix_market(text: str, source: str) -> Table:
             f"columns{' and entries' if is_sparse else ''}. Correct it."
         )
     rows, columns, *stored = map(int, sizes.split())
-    require_shape(source, (rows, columns), stored=stored[0] if stored else None, entry_bytes=80)
     if 0 in (rows, columns) or (symmetry != "general" and rows != columns):
         raise InputError(
             f"{source}, line {size_line}: a {symmetry} matrix cannot be {rows} × {columns}. "
             "Correct the sizes."
         )
+    return Declared(
+        request, (rows, columns), lambda: _entries(banner, size_line, request), 80, *stored
+    )
 
+
+def _entries(banner: re.Match[str], size_line: int, request: Request) -> Table:
+    from scipy.io import mmread
+
+    layout, field, symmetry, sizes = (group.lower() for group in banner.groups())
+    rows, columns, *stored = map(int, sizes.split())
+    is_sparse, body, source = bool(stored), banner.string[banner.end() :], request.source
     # SciPy would read 1,5 or 1.5D3 up to the first odd character, and ignore the rest.
     parts = [_INDEX, _INDEX] * is_sparse + _FIELDS[field]
     entry = r"[ \t]++".join(parts)
@@ -81,10 +90,9 @@ def read_matrix_market(text: str, source: str) -> Table:
     # The blank lines keep the line numbers in SciPy's messages right.
     head = f"%%MatrixMarket matrix {layout} {field} {symmetry}" + "\n" * (size_line - 1)
     body = re.sub(r"\+(?<![eE]\+)", "", body)
-    with opening(source, "Matrix Market file"):
-        matrix = mmread(io.BytesIO(f"{head}{sizes}\n{body}\n".encode()))
+    matrix = mmread(io.BytesIO(f"{head}{sizes}\n{body}\n".encode()))
     listed = matrix.size  # Converting the matrix adds up its repeats in place.
-    table = from_array(source, matrix)
+    table = from_array(source, matrix, request.notes)
     if is_sparse and (repeats := listed - table.values.nnz):
         if symmetry != "general":
             raise InputError(
@@ -103,7 +111,8 @@ def is_libsvm(text: str) -> bool:
     return re.search(start, text[: 2**16], re.MULTILINE) is not None
 
 
-def read_libsvm(text: str, source: str) -> Table:
+def read_libsvm(text: str, request: Request) -> Declared:
+    source = request.source
     require_memory(len(text) + 200 * text.count("\n") + 48 * text.count(":"), source)
     lines, comments, ranked = [], [], False
     targets, numbers, starts = array("d"), array("d"), array("q", [0])
@@ -141,7 +150,8 @@ def read_libsvm(text: str, source: str) -> Table:
         table.reject(owners[twice], values.indices[twice], "this is given twice. Keep one value.")
     for part in (labels, table):
         part.require(np.isfinite, "is too large for float64. Correct it.")
-    return replace(table, targets=labels).noting(*notes)
+    table = replace(table, targets=labels).noting(*request.notes, *notes)
+    return Declared(request, shape, lambda: table, 0, table.values.nnz)
 
 
 def _libsvm_fault(line: str) -> str:

@@ -5,13 +5,14 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
-from rrmd_jax.io.cells import CURRENCY, fault, is_date, is_number
+from rrmd_jax.io.cells import BOOLEANS, CURRENCY, fault, is_date, is_number
 from rrmd_jax.io.limits import require_memory
 from rrmd_jax.io.messages import InputError
 
 T = TypeVar("T")
 
 ONE_COLUMN = "\0"  # A delimiter that no decoded text holds.
+_LINE_BYTES = 400
 _COMMENT = re.compile(r"\s*+(?:#++|%++|//)(?: |$)")
 _DECIMAL_COMMA = re.compile(r"[-+−]?[0-9]++(?:,[0-9]++)?(?:[eE][-+]?[0-9]++)?")
 
@@ -24,6 +25,7 @@ class Row(NamedTuple):
     is_comment: bool = False
     is_inset: bool = False  # starts with a space or a quotation mark
     is_spaced: bool = False  # has spaces between its cells, as a sentence would
+    is_quoted: bool = False  # starts with a quotation mark
 
 
 def typical(items: Sequence[T]) -> Sequence[T]:
@@ -33,6 +35,8 @@ def typical(items: Sequence[T]) -> Sequence[T]:
 
 def split(text: str, source: str, *, vector: bool) -> tuple[list[Row], list[int], str]:
     """The rows of a table, the numbers of the empty rows among them, and its delimiter."""
+    what = f"{source}: reading this text (.npy would need less)"
+    require_memory(_LINE_BYTES * text.count("\n"), what)
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0]):  # Excel's own hint.
         lines[0], delimiter = "", declared[1]
@@ -41,8 +45,8 @@ def split(text: str, source: str, *, vector: bool) -> tuple[list[Row], list[int]
     # Cells with currency signs or the like are held twice: as written, and tidied.
     is_ornate = any(re.search(rf"[{CURRENCY}−\u00a0\u202f]", line) for line in typical(lines))
     cell_bytes = 220 if is_ornate else 96
-    cost = 3 * len(text) + cell_bytes * _count_cells(lines, delimiter) + 400 * len(lines)
-    require_memory(cost, f"{source}: reading this text (.npy would need less)")
+    cost = 3 * len(text) + cell_bytes * _count_cells(lines, delimiter) + _LINE_BYTES * len(lines)
+    require_memory(cost, what)
     comments, insets = set(), [line.startswith((" ", '"')) for line in lines]
     gap = " " if delimiter == " " else f"{delimiter} "
     for index, line in enumerate(lines):
@@ -62,7 +66,7 @@ def split(text: str, source: str, *, vector: bool) -> tuple[list[Row], list[int]
                 raise csv.Error
             if any(cells := [cell.strip() for cell in cells]):
                 marks = number in comments, insets[number - 1], gap in lines[number - 1]
-                rows.append(Row(number, cells, *marks))
+                rows.append(Row(number, cells, *marks, lines[number - 1].startswith('"')))
             elif number > 1 or not declared:
                 empty.append(number)
             number = reader.line_num + 1
@@ -84,7 +88,11 @@ def _count_cells(lines: list[str], delimiter: str) -> int:
 def _find_delimiter(lines: list[str], vector: bool) -> str:
     filled = [line.strip() for line in lines if line.strip() and not _COMMENT.match(line)]
     numeric = [line for line in filled if re.search(r"\d", line)]
-    sample = [re.sub(r'"[^"]*"', '"', line[:4000]) for line in typical(numeric)]
+    is_words = len(numeric) < 2 < len(filled) and not any(map(_has_number, numeric))
+    sample = [
+        re.sub(r'"[^"]*"', '"', line[:4000])
+        for line in typical(filled if is_words else numeric or filled)
+    ]
 
     def is_usual(pattern: str) -> bool:
         return 2 * sum(re.search(pattern, line) is not None for line in sample) >= len(sample)
@@ -95,9 +103,14 @@ def _find_delimiter(lines: list[str], vector: bool) -> str:
             if delimiter in "\t," and 2 * spaced > len(sample):
                 return " "
             return ONE_COLUMN if delimiter == "," and _is_one_column(filled, vector) else delimiter
-    if is_usual(r"[ \t]") and not all(map(_is_amount, sample)):
-        return " "
-    return ONE_COLUMN
+    # Without numbers, a space is inside a label, unless it parts truths or quotations.
+    if is_words or not numeric:
+        return " " if is_usual(rf'(?i)(?:"|{"|".join(BOOLEANS)}) ') else ONE_COLUMN
+    return " " if is_usual(r"[ \t]") and not all(map(_is_amount, sample)) else ONE_COLUMN
+
+
+def _has_number(line: str) -> bool:
+    return any(map(is_number, re.split(r'[\s,;|"]', line)))
 
 
 def _is_amount(line: str) -> bool:

@@ -7,7 +7,9 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
-from rrmd_jax.io.messages import InputError, counted, printable, quoted
+from rrmd_jax.io.frame import Column, Numbers
+from rrmd_jax.io.messages import InputError, counted, listed, printable, quoted
+from rrmd_jax.io.request import Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,14 @@ class Table:
         notes: All that was set aside or inferred.
         rows: The file's own number for each row, if not 1, 2, ...
         columns: The same for the columns.
-        transposed: Whether the file holds this column as a row.
+        transposed: Whether the file holds these columns as rows.
+        classes: The words that 0 and 1 stand for, in a vector of classes.
+        headings: For each column, all that stands above it in a header of several rows.
+        aside: The columns that name the rows and, among periods, those that were not picked.
+        origin: For a vector, the file and the column that it was picked from.
+        is_picked: Whether the user has named the columns, so that none is in doubt.
+        is_oriented: Whether the user has said which way the table lies.
+        may_have_header: Whether the first row is 0, 1, 2, ..., as pandas names columns.
     """
 
     source: str
@@ -35,6 +44,13 @@ class Table:
     rows: Sequence[int] | None = None
     columns: Sequence[int] | None = None
     transposed: bool = False
+    classes: tuple[str, ...] | None = None
+    headings: Sequence[tuple[str, ...]] | None = None
+    aside: Sequence[Column] = ()
+    origin: tuple[Request, Column] | None = None
+    is_picked: bool = False
+    is_oriented: bool = False
+    may_have_header: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,33 +105,83 @@ class Table:
             row, column = divmod(first, self.shape[1])
         self.reject(int(row), int(column), f"{entries.flat[first]:.12g} {problem}")
 
+    def require_finite(self) -> None:
+        self.require(np.isfinite, "is not a finite number. Fill it in, or remove its row.")
+
+    def column(self, index: int) -> Column:
+        """A column of a dense table, with what the file says about it."""
+        return Column(
+            self.columns[index] if self.columns else index + 1,
+            Numbers(self.values[:, index]),
+            self.names[index] if self.names else None,
+            self.headings[index] if self.headings else (),
+        )
+
+    def without(self, indices: Sequence[int], what: str) -> "Table":
+        """A dense table without some of its columns, which a note calls `what`."""
+        gone = set(indices)
+        kept = [j for j in range(self.shape[1]) if j not in gone]
+        columns = list(map(self.column, kept))
+        shown = [c.name or f"column {c.number}" for c in map(self.column, indices)]
+        return replace(
+            self,
+            values=self.values[:, kept],
+            names=names_of(columns),
+            columns=[column.number for column in columns],
+            headings=[column.headings for column in columns],
+        ).noting(f"set aside {what}: {listed(shown)}")
+
+    def transpose(self) -> "Table":
+        return Table(
+            self.source,
+            self.values.T.tocsr() if sparse.issparse(self.values) else self.values.T,
+            names=self.labels,
+            labels=self.names,
+            notes=self.notes,
+            rows=self.columns,
+            columns=self.rows,
+            transposed=not self.transposed,
+            classes=self.classes,
+            aside=[Column(1, self.names, role="labels")] if self.names else (),
+        )
+
     def as_column(self) -> "Table":
         """A vector saved as a row or as a column, as one dense column."""
         if 1 not in self.shape:
-            pick = f", or pick it, as in {self.source}:{self.names[-1]}" if self.names else ""
+            pick = f"{self.source}:{self.names[-1][:40] if self.names else self.shape[1]}"
             raise InputError(
                 f"{self.source} has {self.shape[0]} rows and {self.shape[1]} columns, where one "
-                f"row or one column is expected. Keep just one{pick}."
+                f"row or one column is expected. Keep just one, or pick it, as in {pick}."
             )
         values = self.values.toarray() if sparse.issparse(self.values) else self.values
+        table = replace(self, values=values)
         if self.shape[1] == 1:
-            return replace(self, values=values)
-        return Table(
-            self.source,
-            values.T,
-            names=self.labels,
-            labels=self.names,
-            notes=(*self.notes, "saved as a row, read as a column"),
-            rows=self.columns,
-            columns=self.rows,
-            transposed=True,
-        )
+            return table
+        return table.transpose().noting("saved as a row, read as a column")
+
+
+def names_of(columns: Sequence[Column]) -> tuple[str, ...] | None:
+    """The row of the header that tells the columns apart, or else all of its rows together."""
+    if not columns or columns[0].name is None:
+        return None
+    names = tuple(column.name or "" for column in columns)
+    for level in (names, *zip(*(column.headings for column in columns), strict=True)):
+        if len(set(level)) == len(level):
+            return level
+    return tuple(" ".join(column.headings) or column.name or "" for column in columns)
 
 
 def require_same_rows(matrix: Table, vector: Table) -> None:
     """Refuses a column that does not have one entry for each row of a matrix."""
     (rows, columns), length = matrix.shape, vector.shape[0]
     if rows == length:
+        if matrix.may_have_header and vector.may_have_header and min(matrix.shape) > 1:
+            matrix.reject(
+                0,
+                None,
+                f"this and {vector.place(0)} could be the headers that pandas writes. Add :rows=2- "
+                "to both files' names if they are, and :rows=1- if they are numbers.",
+            )
         ours, theirs = matrix.labels, vector.labels
         if ours and theirs and ours != theirs and sorted(ours) == sorted(theirs):
             row = next(row for row in range(rows) if ours[row] != theirs[row])
@@ -124,9 +190,10 @@ def require_same_rows(matrix: Table, vector: Table) -> None:
     longer = matrix if rows > length else vector
     remedy = f"Give one value a row: {longer.place(min(rows, length))} is the first without a match"
     if columns == length:
-        remedy = f"Transpose {matrix.source}, whose {counted(columns, 'column')} would match"
-    elif length == rows + 1 and not vector.names and vector.values[0, 0] == 0:
-        remedy += f"; if the 0 in {vector.place(0)} is the header that pandas writes, delete it"
+        remedy = f"Transpose the matrix, as with {matrix.source}:transpose=yes"
+    elif length == rows + 1 and vector.may_have_header:
+        remedy += f"; if the 0 in {vector.place(0)} is the header that pandas writes, "
+        remedy += "add :rows=2- to the file's name"
     elif abs(rows - length) == 1:
         remedy += "; look for a missing value, a total, or a header made of numbers"
     raise InputError(
@@ -148,12 +215,10 @@ def from_array(source: str, array: Any, notes: Sequence[str] = ()) -> Table:
     if array.ndim < 2:
         array = array.reshape(-1, 1)
     dtype = np.complex128 if array.dtype.kind == "c" else np.float64
-    with np.errstate(all="ignore"):  # What overflows is refused below, with its place.
+    with np.errstate(all="ignore"):  # What overflows is refused later, with its place.
         if sparse.issparse(array):
             values = sparse.csr_array(array.astype(dtype, copy=False))
             values.sum_duplicates()
         else:
             values = np.ascontiguousarray(array, dtype)
-    table = Table(source, values, notes=tuple(notes))
-    table.require(np.isfinite, "is not a finite number. Fill it in, or remove its row.")
-    return table
+    return Table(source, values, notes=tuple(notes))

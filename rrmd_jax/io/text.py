@@ -3,11 +3,11 @@
 import codecs
 import os
 import re
-import stat
 from pathlib import Path
 
 from rrmd_jax.io.limits import require_memory
 from rrmd_jax.io.messages import InputError
+from rrmd_jax.io.request import Request
 
 _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -26,33 +26,15 @@ def read_text(path: str | os.PathLike[str]) -> str:
     Returns:
         The text without a byte-order mark, and with LF for every kind of line end.
     """
-    return decode(Path(path))[0]
+    return decode(Request(Path(path)))[0]
 
 
-def read_bytes(path: Path, count: int | None = None) -> bytes:
-    """The first `count` bytes of a file, or all that are about to be decoded."""
-    try:
-        status = path.stat()
-        if stat.S_ISDIR(status.st_mode):
-            raise InputError(f"{path} is a folder. Name a file in it.")
-        if not stat.S_ISREG(status.st_mode):
-            raise InputError(f"{path} is a pipe or a device. Save its contents to a file first.")
-        if count is None:
-            require_memory(4 * status.st_size, f"{path}: reading this text")
-        with path.open("rb") as file:
-            return file.read(count)
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file. Check its name and folder.") from None
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be opened ({error.strerror}). Check its name and permissions, and "
-            "close it in other programs."
-        ) from None
-
-
-def decode(path: Path) -> tuple[str, list[str]]:
+def decode(request: Request) -> tuple[str, list[str]]:
     """A file's text, and a note if its encoding had to be inferred."""
-    raw, notes = read_bytes(path), []
+    path, notes = request.path, []
+    require_memory(4 * request.size(), f"{path}: reading this text")
+    with request.open() as file:
+        raw = file.read()
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     encoding = marked or _wide_encoding(raw[:4096]) or "utf-8"
     try:
