@@ -1,6 +1,7 @@
 """Files for the readers' tests."""
 
 import io
+import zipfile
 
 import h5py
 import numpy as np
@@ -46,6 +47,18 @@ def save_v73(file, **variables):
     file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
+def save_hdf5(file, **datasets):
+    with h5py.File(file, "w") as store:
+        store.update(datasets)
+
+
+def zipped(content, name="a.csv"):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return file.getvalue()
+
+
 def dense(table):
     return table.values.toarray() if sparse.issparse(table.values) else table.values
 
@@ -64,7 +77,96 @@ FORMATS = {
     "sparse v5.mat": lambda a: written(savemat, {"A": sparse.csc_array(a)}),
     "v7.3.mat": lambda a: written(save_v73, A=a),
     "sparse v7.3.mat": lambda a: written(save_v73, A=sparse.csc_array(a)),
+    "a.h5": lambda a: written(save_hdf5, A=a),
     "dense.mtx": lambda a: written(mmwrite, a, precision=17),
     "sparse.mtx": lambda a: written(mmwrite, sparse.coo_array(a), precision=17),
     "savetxt.txt": lambda a: written(np.savetxt, a),
 }
+
+OCTAVE = """\
+# Created by Octave 9.2.0, Tue Jan 02 10:00:00 2024 UTC <user@host>
+# name: A
+# type: matrix
+# rows: 3
+# columns: 2
+ 1 0.5
+ 0 1
+ 1 1
+
+
+# name: b
+# type: global matrix
+# rows: 3
+# columns: 1
+ 2
+ 3
+ 5
+
+
+# name: s
+# type: scalar struct
+# ndims: 2
+ 1 1
+# length: 2
+# name: A
+# type: scalar
+9
+
+
+# name: c
+# type: cell
+# rows: 1
+# columns: 1
+# name: <cell-element>
+# type: sq_string
+# elements: 1
+# length: 4
+text
+
+
+# name: x
+# type: scalar
+3.5
+
+
+# name: z
+# type: complex matrix
+# rows: 1
+# columns: 2
+ (1,2) (0,-3)
+
+
+# name: n
+# type: int32 matrix
+# ndims: 2
+ 2 3
+  1
+  2
+  3
+  4
+  5
+  6
+
+
+# name: S
+# type: sparse matrix
+# nnz: 2
+# rows: 2
+# columns: 2
+2 1 2
+1 2 7
+
+
+# name: D
+# type: diagonal matrix
+# rows: 2
+# columns: 2
+2
+3
+
+
+# name: r
+# type: double_range
+# base, limit, increment
+1 6 2
+"""

@@ -60,6 +60,7 @@ def to_table(frame: Frame, taken: Sequence[Table] = ()) -> Table:
         columns=[column.number for column in kept],
         headings=[column.headings for column in kept],
         aside=aside,
+        is_shifted=bool(span.start),
         is_picked=bool(picked),
         origin=(request, kept[0]) if request.is_vector and len(kept) == 1 else None,
     )

@@ -18,8 +18,8 @@ import numpy as np
 
 _PLAIN = re.compile(r"[-+]?[0-9]{1,30}(?:\.[0-9]{1,30})?")
 _CLOCK = re.compile(
-    r"(?<![0-9])([0-9][0-9]?)(?::([0-9][0-9])(?::([0-9][0-9](?:\.[0-9]++)?))?(?![0-9])|(?= ?[ap]m\b))"
-    r" ?(?:([ap])\.?m\b\.?)? ?(?:[-+][0-9][0-9]:?[0-9][0-9])?"
+    r"(?<!\d)(\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d++)?))?(?!\d)|(?= ?[ap]m\b))"
+    r" ?(?:([ap])\.?m\b\.?)? ?(?:[-+]\d\d:?\d\d)?"
 )
 _TOKEN = re.compile(r"[0-9]{1,30}|[^\x00-\x60{-\x7f،]++")
 _YEAR, _MONTH, _DAY = r"(?P<y>(?:1[89]|2[01])\d\d)", r"(?P<m>0\d|1[012])", r"(?P<d>[012]\d|3[01])"
@@ -87,6 +87,8 @@ def _plainly(label: str) -> str:
 
 
 def _readings(labels: list[str]) -> list[Sequence[Any]]:
+    if not labels:
+        return []
     if not all(map(_PLAIN.fullmatch, labels)):
         with contextlib.suppress(ValueError):
             moments = [datetime.fromisoformat(label.upper()) for label in labels]

@@ -4,7 +4,7 @@ from collections import Counter
 
 from rrmd_jax.io.cells import BOOLEANS, is_missing, is_number
 from rrmd_jax.io.frame import Column, Frame
-from rrmd_jax.io.layout import Layout, arrange
+from rrmd_jax.io.layout import Layout, arrange, index_columns
 from rrmd_jax.io.messages import InputError, counted, numbered
 from rrmd_jax.io.request import Request
 from rrmd_jax.io.splitting import Row, split, typical
@@ -31,8 +31,15 @@ def frame(rows: list[Row], request: Request, delimiter: str | None, notes: list[
     )
     cells = zip(*(row.cells[used.start : used.stop] for row in body), strict=True)
     names = layout.names and layout.names + [""] * layout.width
+    levels, indices = layout.levels, index_columns(layout.names or [])
     columns = [
-        Column(j + 1, column, names[j] if names else None, tuple(row[j] for row in layout.levels))
+        Column(
+            j + 1,
+            column,
+            names[j] if names else None,
+            tuple(level[j] for level in levels),
+            "index" if j < indices else None,
+        )
         for j, column in zip(used, cells, strict=True)
     ]
     return Frame(request.noting(*notes), columns, [row.number for row in body], delimiter)

@@ -19,9 +19,7 @@ _ENCODINGS = ("pandas_type", "scale_factor", "add_offset")
 
 def read(request: Request) -> Declared:
     with request.open() as stream, h5py.File(stream, "r") as file:
-        nodes = dict(_variables(file, "", {file}))
-        if request.part and request.part.lstrip("/") in nodes:
-            nodes[request.part] = nodes.pop(request.part.lstrip("/"))
+        nodes = dict(_variables(file, "/" * (request.part or "").startswith("/"), {file}))
         numeric = [name for name, node in nodes.items() if _is_numeric(node, request)]
         name, request = request.choose(list(nodes), numeric)
         node, source = nodes[name], request.source

@@ -59,11 +59,15 @@ def _float_page(file: IO[bytes], request: Request) -> Any:
     file.seek(0)
     pages = tifffile.TiffFile(file).pages
     page = pages[_frame(request, len(pages))].aspage()
+    # Pillow knows more kinds of compression, but swaps the bytes of a big-endian file twice.
     is_pillows = page.dtype == np.float32 and page.samplesperpixel == 1
+    is_pillows = is_pillows and (page.parent.byteorder == "<" or page.compression == 1)
     return page if page.dtype is not None and page.dtype.kind in "fc" and not is_pillows else None
 
 
 def _floats(request: Request, source: str) -> Table:
+    from tifffile import TIFF
+
     with request.open() as file:
         page = _float_page(file, request)
         for shape in (page.shape, page.chunks):
@@ -72,6 +76,11 @@ def _floats(request: Request, source: str) -> Table:
             raise ValueError("some of its pixels are missing")  # tifffile would fill them in.
         if page.tags.valueof(_ORIENTATION, 1) != 1 or page.samplesperpixel not in (1, 3):
             raise InputError(f"{source} is turned, or neither grey nor RGB. Save it as .npy.")
+        if page.compression not in TIFF.DECOMPRESSORS or page.predictor not in TIFF.UNPREDICTORS:
+            raise InputError(
+                f"{source} needs a decoder that is not installed. Run pip install imagecodecs, or "
+                "save it without compression."
+            )
         pixels = page.asarray(maxworkers=1)
     if page.samplesperpixel == 1:
         return from_array(source, pixels)

@@ -6,6 +6,7 @@ where its first bad cell is refused.
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -222,7 +223,7 @@ def _lacks_corner(last: Row, body: list[Row], pattern: _Pattern, delimiter: str 
         return True
     # A title may have as many words, and a decimal comma may make a cell too many.
     is_list = len(last.cells) > 1 and not last.is_spaced
-    if counts_up(first) and first[0] == "1":
+    if counts_up(first) and first[0] in ("0", "1"):
         return is_list or delimiter != ","
     return is_list and (pattern.numeric[0] > 0 or (delimiter != "," and all(map(is_whole, first))))
 
@@ -232,6 +233,8 @@ def _find_header(
 ) -> Row | None:
     if above and _lacks_corner(above[-1], body, pattern, delimiter):
         return above[-1]._replace(cells=["", *above[-1].cells])
+    if above and _is_pandas(above[-1], typical(body)) and pattern.is_spanned(above[-1]):
+        return above[-1]
     headers = [row for row in above if pattern.is_header(row)]
     # Of several, the names are neither a repeated group heading nor units in brackets.
     distinct = [row for row in headers if len(set(row.cells)) == len(row.cells)]
@@ -257,8 +260,8 @@ def _is_numeric_header(
         index = [row.cells[0] for row in body[1:]]
         if all(map(is_label, index)) or (counts_up(index) and int(index[0]) < 2):
             return True
-        if all(index) and names == list(map(str, range(len(names)))):
-            return True
+    if _is_pandas(first, rest):
+        return True
     if request.use == "periods" and not is_number(corner) and _are_periods(names):
         return True
 
@@ -294,6 +297,19 @@ def _is_numeric_header(
     if is_years or is_scale or (is_count and len(names) > 2):
         notes.append(f"kept row {first.number} as numbers, though {shown} could be a header")
     return False
+
+
+def _is_pandas(row: Row, below: Sequence[Row]) -> bool:
+    """Whether a row numbers the columns after a corner that is empty, or a word above numbers."""
+    is_corner = not row.cells[0] or all(is_number(other.cells[0]) for other in below)
+    return is_corner and index_columns(row.cells) > 0
+
+
+def index_columns(names: list[str]) -> int:
+    """How many headings stand before 0, 1, 2 and so on, which pandas gives unnamed columns."""
+    start = next((j for j, name in enumerate(names) if is_number(name)), 0)
+    is_numbered = names[start:] == list(map(str, range(len(names) - start)))
+    return start if is_numbered and all(not name or is_label(name) for name in names[:start]) else 0
 
 
 def _are_periods(names: list[str]) -> bool:

@@ -1,5 +1,6 @@
 """Parquet, through pyarrow, which is an extra."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,8 +37,8 @@ def read(request: Request) -> Declared:
 
 def _frame(request: Request, table: Any) -> Frame:
     """pandas puts its index last, or only describes it if it is a range."""
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    found = []
+    about = table.schema.pandas_metadata or {}
+    index, found = about.get("index_columns", []), []
     for level in index:
         if isinstance(level, dict) and (level["start"], level["step"]) != (0, 1):
             steps = level["start"] + level["step"] * np.arange(table.num_rows)
@@ -45,7 +46,12 @@ def _frame(request: Request, table: Any) -> Frame:
     named = list(zip(table.column_names, table.columns, strict=True))
     for name, column in sorted(named, key=lambda pair: pair[0] not in index):
         found.append((_cells(column), name, "index" if name in index else None))
-    columns = [Column(j, cells, name, role=role) for j, (cells, name, role) in enumerate(found, 1)]
+    # A header of several levels is spelt as a tuple.
+    depth = len(about.get("column_indexes", []))
+    columns = []
+    for number, (cells, name, role) in enumerate(found, 1):
+        levels = [*re.findall(r"'([^']*)'[,)]", name), *[name] * depth][:depth] if depth > 1 else []
+        columns.append(Column(number, cells, name, tuple(levels), role))
     return Frame(request, columns, range(1, table.num_rows + 1))
 
 

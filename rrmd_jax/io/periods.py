@@ -13,8 +13,8 @@ from rrmd_jax.io.messages import InputError, listed, quoted
 from rrmd_jax.io.table import Table
 
 _HEADING = re.compile(
-    r"(?i:(?:period|year|quarter|month|week|weekday|day|hour|minute|second|time|step|date)s?"
-    r"|yr|qtr|epoch|jahr|monat|tag|ann[ée]e|mois|jour|a[ñn]o|mes|d[ií]a|[年月日])|t"
+    r"\W?(?i:(?:period|year|quarter|month|week|weekday|day|hour|minute|second|time|step|date)s?"
+    r"|yr|qtr|epoch|jahr|monat|tag|ann[ée]e|mois|jour|a[ñn]o|mes|d[ií]a|[年月日])\W?|t"
 )
 _SETTLE = "Pass --oldest-first or --newest-first to take the rows as they stand"
 

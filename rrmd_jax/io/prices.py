@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from rrmd_jax.io import assets, periods
+from rrmd_jax.io import assets, dates, periods
 from rrmd_jax.io.limits import require_shape
 from rrmd_jax.io.messages import InputError
 from rrmd_jax.io.table import Table
@@ -36,6 +36,11 @@ def price_relatives(
             lambda price: price > 0, "is not a positive price. Correct it, or remove its row."
         )
         return _from_prices(periods.widened(table), newest_first)
+    if table.is_shifted and dates.directions(table.labels or ()) == {-1}:
+        raise InputError(
+            f"{table.source}: the newest row is empty, so each change seems to be taken backwards "
+            "in time. Sort the prices oldest first before taking changes, or delete that row."
+        )
     if returns:
         table.require(
             lambda gain: gain >= -1, "is a loss of more than all. Write a return of 5% as 0.05."

@@ -15,8 +15,13 @@ from rrmd_jax.io.messages import InputError, listed, quoted
 # What the numbers are for. Classes are a vector that may hold words; periods are rows in time.
 Use = Literal["matrix", "vector", "classes", "periods"]
 
-SPAN = re.compile(r"([1-9][0-9]{0,17})-([1-9][0-9]{0,17})?")
 _SETTING = re.compile(r"(?:(.*):)?(rows|transpose)=([^:]*)", re.DOTALL)
+
+
+def span(text: str) -> range:
+    """The numbers that 2-5 or 2- stands for; none for any other text."""
+    ends = re.fullmatch(r"([1-9][0-9]{0,17})-([1-9][0-9]{0,17})?", text)
+    return range(int(ends[1]), int(ends[2]) + 1 if ends[2] else sys.maxsize) if ends else range(0)
 
 
 @dataclass(frozen=True)
@@ -56,10 +61,8 @@ class Request:
             request = replace(request, part=setting[1] or None)
             if setting[2] == "transpose" and setting[3] in ("yes", "no"):
                 request = replace(request, transpose=setting[3] == "yes")
-            elif setting[2] == "rows" and (span := SPAN.fullmatch(setting[3])):
-                request = replace(
-                    request, rows=range(int(span[1]), int(span[2] or sys.maxsize) + 1)
-                )
+            elif setting[2] == "rows" and (rows := span(setting[3])):
+                request = replace(request, rows=rows)
             else:
                 raise InputError(
                     f"{text} has a setting that is not understood. Write rows=2-, rows=2-50, "

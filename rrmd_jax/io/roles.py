@@ -7,13 +7,13 @@ from rrmd_jax.io import dates
 from rrmd_jax.io.cells import BOOLEANS, is_date, is_label, is_number, is_whole
 from rrmd_jax.io.frame import Column, Role
 from rrmd_jax.io.messages import InputError, listed, quoted
-from rrmd_jax.io.request import SPAN
+from rrmd_jax.io.request import span
 
 # What pandas, R and Arrow put above an index, whatever its values.
 _WRITERS = re.compile(r"|Unnamed: 0(?:\.\d)?|__index_level_\d__|\.\.\.1|row[._]?names?")
 _INDEX = re.compile(r"index|idx|row|#|no\.?|nr\.?|obs|level_\d", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"(?i:(?:.*[\W_])?id)|.*[a-z]I[dD]")
-_DATE = re.compile(r"(?:.*[\W_])?(?:dates?|datum|datetime|timestamp)", re.IGNORECASE)
+_DATE = re.compile(r"(?:.*[\W_])?(?:dates?|datum|datetime|timestamp)\W?", re.IGNORECASE)
 _ANSWERS = {"yes", "no"}
 
 
@@ -83,10 +83,9 @@ def pick(part: str, columns: list[Column], source: str) -> tuple[list[Column], l
         found = _named(item, columns)
         if len(found) > 1 and not found[0].headings:
             raise _no_column(item, len(found), columns, source)
-        if not found and (span := SPAN.fullmatch(f"{item}-{item}" if is_whole(item) else item)):
-            last = int(span[2] or columns[-1].number)
-            found = [column for column in columns if int(span[1]) <= column.number <= last]
-            found *= last <= columns[-1].number
+        numbers = span(f"{item}-{item}" if is_whole(item) else item)
+        if not found and (item.endswith("-") or numbers.stop <= columns[-1].number + 1):
+            found = [column for column in columns if column.number in numbers]
         if not found:
             raise _no_column(item, 0, columns, source)
         (unwanted if is_unwanted else wanted).extend(found)

@@ -30,6 +30,7 @@ class Table:
         headings: For each column, all that stands above it in a header of several rows.
         aside: The columns that name the rows and, among periods, those that were not picked.
         origin: For a vector, the file and the column that it was picked from.
+        is_shifted: Whether an empty first row was set aside, as pandas' pct_change leaves it.
         is_picked: Whether the user has named the columns, so that none is in doubt.
         is_oriented: Whether the user has said which way the table lies.
         may_have_header: Whether the first row is 0, 1, 2, ..., as pandas names columns.
@@ -48,6 +49,7 @@ class Table:
     headings: Sequence[tuple[str, ...]] | None = None
     aside: Sequence[Column] = ()
     origin: tuple[Request, Column] | None = None
+    is_shifted: bool = False
     is_picked: bool = False
     is_oriented: bool = False
     may_have_header: bool = False
@@ -165,7 +167,7 @@ def names_of(columns: Sequence[Column]) -> tuple[str, ...] | None:
     if not columns or columns[0].name is None:
         return None
     names = tuple(column.name or "" for column in columns)
-    for level in (names, *zip(*(column.headings for column in columns), strict=True)):
+    for level in (*zip(*(column.headings[::-1] for column in columns), strict=True), names):
         if len(set(level)) == len(level):
             return level
     return tuple(" ".join(column.headings) or column.name or "" for column in columns)

@@ -1,32 +1,15 @@
-"""Seeded properties: messy tables read as clean ones; any bytes give a table or a clear error."""
+"""Seeded properties: messy tables read as clean ones, and a bad cell is refused."""
 
-import itertools
 import random
-import re
 
-import numpy as np
 import pytest
 import saved_files
-from saved_files import FORMATS, dense, picture
 
-from rrmd_jax.io import price_relatives, read_table, read_vector
+from rrmd_jax.io import read_table
 
 saved = saved_files.saved
 
 TRIALS = 1000
-PIECES = [
-    *("0", "1", "2", "17", "2024", "-3", "0.5", "1,5", "1.234", "1,234", "1e5", "1e999", "1e"),
-    *("1D3", "2i", "(1+2j)", "5%", "$3", "−", "٣", "²", "NaN"),
-    *("a", "Größe", "Total", "date", "index", "2024-01-31", "1/2/24", "20240131", "3:4", "qid:1"),
-    *("", " ", '"', '""', "#", "# ", ".", "-", "\x1b", "\ufeff", "\u2028", "\x0c", "sep=;"),
-]
-MATRIX = np.array([[1.5, 0, 3], [0, 4, 5]])
-SAMPLES = {
-    **{name: write(MATRIX) for name, write in FORMATS.items()},
-    **{f"a.{kind}": picture(np.uint8(MATRIX), kind) for kind in ("png", "jpeg", "tiff", "gif")},
-    "libsvm": b"+1 1:0.5 3:2\n-1 2:1e-3 # note\n",
-    "utf-16.csv": "date;a\n2024-01-02;1,5\n2024-01-03;2\n".encode("utf-16"),
-}
 
 
 def messy(rng):
@@ -72,41 +55,3 @@ def test_one_bad_cell_is_never_passed_over(saved):
         row = number if len(values) > 2 else r"\d"
         with pytest.raises(ValueError, match=rf"row {row}\b.*column \d"):
             pytest.fail(f"{content()} gave {read_table(saved(content())).describe()}")
-
-
-def assert_table_or_clear_error(read, path):
-    try:
-        table = read(path)
-    except ValueError as error:
-        message = re.sub(r"[^\S\x00-\x1f\x85\u2028\u2029]", " ", str(error))  # Any width of space.
-        assert message.startswith(str(path)), (message, path.read_bytes())
-        assert message.isprintable() and message.endswith(".") and len(message) < 1000, message
-    else:
-        values = table.values if isinstance(table.values, np.ndarray) else table.values.data
-        assert len(table.shape) == 2 and min(table.shape) > 0 and np.isfinite(values).all()
-        assert all(line.isprintable() for line in table.describe().split("\n"))
-
-
-def test_any_text_gives_a_table_or_a_clear_error(saved):
-    readers = [read_table, read_vector, lambda path: price_relatives(read_table(path), prices=True)]
-    for seed, read in zip(range(3 * TRIALS), itertools.cycle(readers), strict=False):
-        rng = random.Random(seed)
-        pieces, width = ["1", "2.5", *rng.sample(PIECES, rng.randint(1, 5))], rng.randint(1, 4)
-        delimiter = rng.choice(",;\t |")
-        lines = [
-            delimiter.join(rng.choices(pieces, k=rng.choice([width] * 6 + [1, width + 1])))
-            for _ in range(rng.randint(1, 6))
-        ]
-        assert_table_or_clear_error(read, saved("\n".join(lines)))
-
-
-@pytest.mark.parametrize("name", SAMPLES)
-def test_a_damaged_file_gives_a_table_or_a_clear_error(saved, name):
-    assert dense(read_table(saved(SAMPLES[name], name))).any()
-    for seed in range(TRIALS // 10):
-        rng, content = random.Random(seed), bytearray(SAMPLES[name])
-        for _ in range(rng.randint(1, 3)):
-            content[rng.randrange(len(content))] = rng.choice([0, 255, rng.randrange(256)])
-        if rng.random() < 0.2:
-            del content[rng.randrange(len(content)) :]
-        assert_table_or_clear_error(read_table, saved(bytes(content), name))

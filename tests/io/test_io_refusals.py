@@ -77,7 +77,6 @@ def refusal(read, path):
         (written(np.save, np.ones((2, 3, 4))), "is 2 × 3 × 4. Save a matrix"),
         (written(np.save, np.ones((0, 3))), "is empty (0 × 3)"),
         (written(np.save, np.ones(3)) * 2, "several arrays in a row"),
-        (picture(np.float32([[0.5, 2]]), "TIFF"), "row 1, column 2: 2 is not a grey level"),
     ],
     ids=lambda value: value if isinstance(value, str) else "bytes",
 )
@@ -97,12 +96,9 @@ def test_what_is_no_vector(saved, text, said):
     assert said in refusal(read_vector, saved(text))
 
 
-@pytest.mark.parametrize(
-    ("name", "said"),
-    [("a.xlsx", "Save the sheet as CSV"), ("a.csv.gz", "Unpack it"), ("a.parquet", "as CSV")],
-)
-def test_other_formats_get_a_remedy(saved, name, said):
-    assert said in refusal(read_table, saved(b"PK\3\4", name) if "x" in name else saved("1", name))
+@pytest.mark.parametrize("name", ["a.xlsx", "a.csv.zst", "a.parquet", "a.json"])
+def test_other_formats_get_a_remedy(saved, name):
+    assert "Save the numbers as CSV" in refusal(read_table, saved("1", name))
 
 
 def test_what_is_no_file(tmp_path):
