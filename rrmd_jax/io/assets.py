@@ -1,17 +1,17 @@
 """Which columns are assets' prices, among the volumes, highs and lows that data vendors add."""
 
 import re
-from collections import Counter
+from collections import defaultdict
 
 import numpy as np
 
-from rrmd_jax.io.messages import InputError, listed, quoted
+from rrmd_jax.io.messages import InputError, listed
 from rrmd_jax.io.table import Table
 
 # The words for a closing price, from the best down, and those for an asset's other prices.
 _CLOSES = ({"adj", "adjusted", "adjclose"}, {"close", "closing", "last"}, {"price"})
 _FIELDS = {"open", "high", "low", "bid", "ask"}.union(*_CLOSES)
-_VOLUME = re.compile(r"volumen?|turnover|umsatz|объ[её]м|成交量|出来高|거래량")
+_VOLUME = re.compile(r"volumen?|turnover|qty|umsatz|объ[её]м|成交量|出来高|거래량")
 
 
 def only_prices(table: Table, *, by_values: bool) -> Table:
@@ -26,7 +26,8 @@ def only_prices(table: Table, *, by_values: bool) -> Table:
     if table.is_picked:
         return table
     if table.names:
-        volumes = [j for j in range(table.shape[1]) if _is_volume(table, j)]
+        known = {_words(table, j) - _FIELDS for j in range(table.shape[1])} - {frozenset()}
+        volumes = [j for j in range(table.shape[1]) if _is_volume(table, j, known)]
         if len(volumes) == table.shape[1]:
             raise InputError(f"{table.source} holds only volumes. Give prices.")
         table = table.without(volumes, "the volumes") if volumes else table
@@ -44,25 +45,32 @@ def _words(table: Table, index: int) -> frozenset[str]:
     return frozenset(re.findall(r"[^\W_]+", heading.casefold()))
 
 
-def _is_volume(table: Table, index: int) -> bool:
+def _is_volume(table: Table, index: int, known: set[frozenset[str]]) -> bool:
     words = _words(table, index)
-    is_short = "vol" in words and not np.any(table.values[:, index] % 1)  # Else it is a ticker.
+    # VOL may be a ticker, and Low Vol a fund.
+    is_short = "vol" in words and (
+        not np.any(table.values[:, index] % 1) or words - {"vol"} in known
+    )
     return is_short or any(map(_VOLUME.fullmatch, words))
 
 
 def _other_fields(table: Table) -> list[int]:
     """Where headings differ only in words like open and close, all but the closing price."""
     words = [_words(table, j) for j in range(table.shape[1])]
-    owners = Counter(some - _FIELDS for some in words if some & _FIELDS)
+    owners, plain = defaultdict(list), []
+    for j, some in enumerate(words):
+        (owners[some - _FIELDS] if some & _FIELDS else plain).append(j)
+    extras = {owner: [j for j in plain if owner <= words[j]] for owner in owners}
     others = set()
-    for owner in (owner for owner, count in owners.items() if count > 1):
-        own = [j for j, some in enumerate(words) if some - _FIELDS == owner and some & _FIELDS]
+    for owner, own in owners.items():
+        # One such word alone may be part of a name, unless other assets have the same extras.
+        if len(own) == 1 and not (len(owners) > 1 and all(extras.values())):
+            continue
         # An adjusted high is no closing price.
         closes = [j for j in own if words[j] & _FIELDS <= set().union(*_CLOSES)]
         best = next(filter(None, ([j for j in closes if words[j] & c] for c in _CLOSES)), [])
         if len(best) == 1:
-            extras = [j for j, some in enumerate(words) if owner <= some and not some & _FIELDS]
-            others |= {*own, *extras} - {*best}
+            others |= {*own, *extras[owner]} - {*best}
         elif len({words[j] for j in own}) > 2:
             _refuse(table, own[0], "this is one of several prices of an asset")
     return sorted(others)
@@ -84,7 +92,7 @@ def _require_price_moves(table: Table) -> None:
     values = table.values
     logs = np.log(np.maximum(values, 1e-300))
     moves, sizes = np.median(abs(np.diff(logs, axis=0)), axis=0), np.median(logs, axis=0)
-    is_count = np.all(values % 1 == 0, axis=0) & (sizes > np.log(1000)) & (moves > 0.1)
+    is_count = np.all(values % 1 == 0, axis=0) & (sizes > np.log(1000)) & (moves > 0.2)
     if 0 < is_count.sum() < len(is_count):
         is_count &= (sizes > sizes[~is_count].max() + np.log(20)) & (moves > moves[~is_count].max())
         for j in np.flatnonzero(is_count):
@@ -105,6 +113,6 @@ def _refuse(table: Table, index: int, problem: str) -> None:
     table.reject(
         None,
         index,
-        f"{problem}. Name the columns of prices, as in {table.source}:2,3, or leave this one out "
-        f"with {quoted(f':-{number}')}.",
+        f"{problem}. Name the columns of prices, as in {table.source}:2,3, or add :-{number} to "
+        "the file's name to leave this one out.",
     )

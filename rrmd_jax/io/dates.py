@@ -16,15 +16,15 @@ from typing import Any
 
 import numpy as np
 
-_PLAIN = re.compile(r"[-+]?[0-9]{1,30}(?:\.[0-9]{1,30})?")
+_PLAIN = re.compile(r"[-+]?[0-9]{1,30}(?:\.[0-9]{1,30})?(?:e[-+]?[0-9]{1,2})?")
 _CLOCK = re.compile(
-    r"(?<!\d)(\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d++)?))?(?!\d)|(?= ?[ap]m\b))"
+    r"(?<!\d)(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:\.\d++)?))?(?!\d)|(?= ?[ap]m\b))"
     r" ?(?:([ap])\.?m\b\.?)? ?(?:[-+]\d\d:?\d\d)?"
 )
 _TOKEN = re.compile(r"[0-9]{1,30}|[^\x00-\x60{-\x7f،]++")
 _YEAR, _MONTH, _DAY = r"(?P<y>(?:1[89]|2[01])\d\d)", r"(?P<m>0\d|1[012])", r"(?P<d>[012]\d|3[01])"
 _SHORT_YEAR = r"(?P<y>\d\d)"
-# The digits of a date without separators. Of each length, the first that fits is surest.
+# The digits of a date without separators. The first group that fits is the surest.
 _COMPACT = [
     [re.compile(f"{_YEAR}{_MONTH}(?:{_DAY}(?:[0-5]\\d){{0,3}})?")],
     [re.compile("".join(parts)) for parts in ((_DAY, _MONTH, _YEAR), (_MONTH, _DAY, _YEAR))],
@@ -100,9 +100,9 @@ def _readings(labels: list[str]) -> list[Sequence[Any]]:
         return list(_written(labels))
     if all(map(str.isdigit, labels)):
         return _spelt(labels) or _counted(list(map(Decimal, labels)))
-    is_signed = any(label[0] in "+-" for label in labels)
+    is_number = any(re.search("[-+e]", label) for label in labels)
     # 2020.10 may be a month, or a tenth of a year.
-    return [*_counted(list(map(Decimal, labels))), *([] if is_signed else _written(labels))]
+    return [*_counted(list(map(Decimal, labels))), *([] if is_number else _written(labels))]
 
 
 def _counted(counts: list[Decimal]) -> list[Sequence[Any]]:

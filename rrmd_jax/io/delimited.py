@@ -4,7 +4,7 @@ from collections import Counter
 
 from rrmd_jax.io.cells import BOOLEANS, is_missing, is_number
 from rrmd_jax.io.frame import Column, Frame
-from rrmd_jax.io.layout import Layout, arrange, index_columns
+from rrmd_jax.io.layout import Layout, arrange
 from rrmd_jax.io.messages import InputError, counted, numbered
 from rrmd_jax.io.request import Request
 from rrmd_jax.io.splitting import Row, split, typical
@@ -19,8 +19,13 @@ def read(text: str, request: Request) -> Frame:
 def frame(rows: list[Row], request: Request, delimiter: str | None, notes: list[str]) -> Frame:
     # The layout is told by where the numbers are, so words that are values stand in as one.
     words = _values_in_words(rows, request)
+    # Where rows have numbers too, one without any is a header, which may be named like a class.
+    is_mixed = bool(words) and any(map(is_number, rows[len(rows) // 2].cells))
     masked = [
-        r._replace(cells=["0.5" if c in words else c for c in r.cells]) for r in rows if words
+        row._replace(cells=["0.5" if cell in words else cell for cell in row.cells])
+        if not is_mixed or any(map(is_number, row.cells))
+        else row
+        for row in (rows if words else ())
     ]
     layout = arrange(masked or rows, request, delimiter)
     written = {row.number: row for row in rows if words}
@@ -31,14 +36,13 @@ def frame(rows: list[Row], request: Request, delimiter: str | None, notes: list[
     )
     cells = zip(*(row.cells[used.start : used.stop] for row in body), strict=True)
     names = layout.names and layout.names + [""] * layout.width
-    levels, indices = layout.levels, index_columns(layout.names or [])
     columns = [
         Column(
             j + 1,
             column,
             names[j] if names else None,
-            tuple(level[j] for level in levels),
-            "index" if j < indices else None,
+            tuple(level[j] for level in layout.levels),
+            "index" if j < layout.indices else None,
         )
         for j, column in zip(used, cells, strict=True)
     ]

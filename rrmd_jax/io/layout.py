@@ -25,6 +25,7 @@ class Layout(NamedTuple):
     levels: list[list[str]]  # the rows of a header that has several
     body: list[Row]
     width: int
+    indices: int  # how many columns the header shows to be pandas' index
     notes: list[str]
 
 
@@ -119,7 +120,15 @@ def arrange(rows: list[Row], request: Request, delimiter: str | None) -> Layout:
     # A merged cell is written once, over the first of its columns.
     padded = [row.cells + [""] * (pattern.width - len(row.cells)) for row in levels]
     filled = [list(accumulate(cells, lambda last, cell: cell or last)) for cells in padded[:-1]]
-    return Layout(header and header.cells, filled + padded[-1:], body, pattern.width, notes)
+    indices = _index_columns(header.cells) if header else 0
+    if levels and not indices:
+        is_named = above[-1].number > levels[-1].number and not any(above[-1].cells[1:])
+        indices = int(
+            is_named or (body[0].cells[0] == "0" and counts_up([r.cells[0] for r in body]))
+        )
+    return Layout(
+        header and header.cells, filled + padded[-1:], body, pattern.width, indices, notes
+    )
 
 
 def _guess(
@@ -231,8 +240,11 @@ def _lacks_corner(last: Row, body: list[Row], pattern: _Pattern, delimiter: str 
 def _find_header(
     above: list[Row], body: list[Row], pattern: _Pattern, delimiter: str | None
 ) -> Row | None:
-    if above and _lacks_corner(above[-1], body, pattern, delimiter):
-        return above[-1]._replace(cells=["", *above[-1].cells])
+    # pandas' to_string gives the name of the index a row of its own.
+    is_named = len(above) > 1 and len(above[-1].cells) == 1 and above[-2].is_inset
+    for row in above[-1 - is_named :][::-1]:
+        if _lacks_corner(row, body, pattern, delimiter):
+            return row._replace(cells=["", *row.cells])
     if above and _is_pandas(above[-1], typical(body)) and pattern.is_spanned(above[-1]):
         return above[-1]
     headers = [row for row in above if pattern.is_header(row)]
@@ -302,10 +314,10 @@ def _is_numeric_header(
 def _is_pandas(row: Row, below: Sequence[Row]) -> bool:
     """Whether a row numbers the columns after a corner that is empty, or a word above numbers."""
     is_corner = not row.cells[0] or all(is_number(other.cells[0]) for other in below)
-    return is_corner and index_columns(row.cells) > 0
+    return is_corner and _index_columns(row.cells) > 0
 
 
-def index_columns(names: list[str]) -> int:
+def _index_columns(names: list[str]) -> int:
     """How many headings stand before 0, 1, 2 and so on, which pandas gives unnamed columns."""
     start = next((j for j, name in enumerate(names) if is_number(name)), 0)
     is_numbered = names[start:] == list(map(str, range(len(names) - start)))

@@ -30,7 +30,7 @@ def price_relatives(
         require_shape(table.source, table.shape)
         table = replace(table, values=table.values.toarray())
     require_shape(table.source, table.shape, entry_bytes=32)
-    table = assets.only_prices(periods.one_a_row(table), by_values=prices)
+    table = assets.only_prices(periods.one_a_row(table, prices=prices), by_values=prices)
     if prices:
         table.require(
             lambda price: price > 0, "is not a positive price. Correct it, or remove its row."
@@ -98,6 +98,8 @@ def _from_prices(table: Table, newest_first: bool | None) -> Table:
         raise InputError(f"{table.source} already holds price relatives. Leave out --prices.")
     if newest_first is None:
         newest_first = periods.is_newest_first(table)
+    if newest_first is None:
+        table = table.noting("no dates: the first row is the oldest, unless --newest-first")
     order = slice(None, None, -1 if newest_first else 1)
     values, rows = table.values[order], table.rows or range(1, table.shape[0] + 1)
     with np.errstate(over="ignore"):

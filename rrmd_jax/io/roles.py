@@ -4,7 +4,15 @@ import re
 from collections.abc import Sequence
 
 from rrmd_jax.io import dates
-from rrmd_jax.io.cells import BOOLEANS, is_date, is_label, is_number, is_whole
+from rrmd_jax.io.cells import (
+    BOOLEANS,
+    counts_up,
+    is_date,
+    is_label,
+    is_missing,
+    is_number,
+    is_whole,
+)
 from rrmd_jax.io.frame import Column, Role
 from rrmd_jax.io.messages import InputError, listed, quoted
 from rrmd_jax.io.request import span
@@ -13,7 +21,8 @@ from rrmd_jax.io.request import span
 _WRITERS = re.compile(r"|Unnamed: 0(?:\.\d)?|__index_level_\d__|\.\.\.1|row[._]?names?")
 _INDEX = re.compile(r"index|idx|row|#|no\.?|nr\.?|obs|level_\d", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"(?i:(?:.*[\W_])?id)|.*[a-z]I[dD]")
-_DATE = re.compile(r"(?:.*[\W_])?(?:dates?|datum|datetime|timestamp)\W?", re.IGNORECASE)
+_DATE = re.compile(r"(.+[\W_])?\W?(?:dates?|datum|datetime|timestamp)\W?", re.IGNORECASE)
+_UNIT = re.compile(r"sample|subject|case|record|observation|i", re.IGNORECASE)
 _ANSWERS = {"yes", "no"}
 
 
@@ -43,9 +52,9 @@ def role(column: Column, *, leading: bool, periods: bool) -> Role | None:
 
 
 def _role_of_numbers(cells: Sequence[str], name: str, leading: bool) -> Role | None:
-    if _DATE.fullmatch(name):
-        is_sure = leading or dates.are_compact(cells) or dates.are_epochs(cells)
-        return "dates" if is_sure else None
+    if heading := _DATE.fullmatch(name):
+        is_sure = (leading and not heading[1]) or dates.are_compact(cells)
+        return "dates" if is_sure or dates.are_epochs(cells) else None
     if not all(map(is_whole, cells)):
         return None
     distinct = len(set(cells)) == len(cells)
@@ -54,6 +63,8 @@ def _role_of_numbers(cells: Sequence[str], name: str, leading: bool) -> Role | N
     if not leading:
         return None
     if _INDEX.fullmatch(name) and (distinct or name in ("index", "level_0")):
+        return "index"
+    if _UNIT.fullmatch(name) and counts_up(cells):
         return "index"
     if name.lower() == "day" and distinct:
         return "dates"
@@ -64,14 +75,19 @@ def _role_of_numbers(cells: Sequence[str], name: str, leading: bool) -> Role | N
 def _role_of_words(cells: Sequence[str], leading: bool, periods: bool) -> Role | None:
     if 2 * sum(map(is_date, cells)) > len(cells):
         return "dates"
-    if periods and not any(map(is_number, cells)) and dates.are_dates(cells):
-        return "dates"
+    if periods and not any(map(is_number, cells)):
+        if dates.are_dates(cells):
+            return "dates"
+        filled = [cell for cell in cells if not is_missing(cell)]
+        # Such as 3月 or 7203.T, which elsewhere might be numbers with a unit.
+        if filled and (leading or all(re.search(r"[^\W\d]", cell) for cell in filled)):
+            return "labels"
     words = {cell.lower() for cell in cells}
     if 2 * sum(map(is_label, cells)) <= len(cells) or words - {""} <= {*BOOLEANS, *_ANSWERS}:
         return None
     # Further right, repeated words are a category, which the user may have meant as data.
     is_names = len(cells) > 2 and len(set(cells)) in (1, len(cells))
-    return "labels" if leading or periods or is_names else None
+    return "labels" if leading or is_names else None
 
 
 def pick(part: str, columns: list[Column], source: str) -> tuple[list[Column], list[Column]]:

@@ -88,11 +88,9 @@ def _count_cells(lines: list[str], delimiter: str) -> int:
 def _find_delimiter(lines: list[str], vector: bool) -> str:
     filled = [line.strip() for line in lines if line.strip() and not _COMMENT.match(line)]
     numeric = [line for line in filled if re.search(r"\d", line)]
-    is_words = len(numeric) < 2 < len(filled) and not any(map(_has_number, numeric))
-    sample = [
-        re.sub(r'"[^"]*"', '"', line[:4000])
-        for line in typical(filled if is_words else numeric or filled)
-    ]
+    if len(numeric) < 2 < len(filled) and not any(map(_has_number, numeric)):
+        numeric = []  # The digit is in a heading.
+    sample = [re.sub(r'"[^"]*"', '"', line[:4000]) for line in typical(numeric or filled)]
 
     def is_usual(pattern: str) -> bool:
         return 2 * sum(re.search(pattern, line) is not None for line in sample) >= len(sample)
@@ -104,7 +102,7 @@ def _find_delimiter(lines: list[str], vector: bool) -> str:
                 return " "
             return ONE_COLUMN if delimiter == "," and _is_one_column(filled, vector) else delimiter
     # Without numbers, a space is inside a label, unless it parts truths or quotations.
-    if is_words or not numeric:
+    if not numeric:
         return " " if is_usual(rf'(?i)(?:"|{"|".join(BOOLEANS)}) ') else ONE_COLUMN
     return " " if is_usual(r"[ \t]") and not all(map(_is_amount, sample)) else ONE_COLUMN
 

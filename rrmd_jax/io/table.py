@@ -197,7 +197,7 @@ def require_same_rows(matrix: Table, vector: Table) -> None:
         remedy += f"; if the 0 in {vector.place(0)} is the header that pandas writes, "
         remedy += "add :rows=2- to the file's name"
     elif abs(rows - length) == 1:
-        remedy += "; look for a missing value, a total, or a header made of numbers"
+        remedy += "; look for a missing value, a total, or a header that was read as a row"
     raise InputError(
         f"{matrix.source} has {counted(rows, 'row')} but {vector.source} has "
         f"{counted(length, 'value')}. {remedy}."

@@ -102,14 +102,45 @@ def test_separable_classes_are_pointed_out(rrmd):
         assert part in out
 
 
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        ("Date,A,B\n04Jan2024,14,8\n03Jan2024,12,9\n02Jan2024,10,10\n", "--prices"),
+        ("when,A,B\nlate,14,8\nnoon,12,9\nearly,10,10\n", "--prices --newest-first"),
+        ("when,A,B\nearly,10,10\nnoon,12,9\nlate,14,8\n", "--prices --oldest-first"),
+        (",A,B\n0,,\n1,0.4,-0.1\n2,0,-0.1\n", "--returns"),
+    ],
+)
+def test_time_runs_forwards(rrmd, text, flags):
+    answer = json.loads(rrmd(f"portfolio P.csv --json {flags}", P=text)[1])
+    assert (answer["names"], answer["wealth"]) == (["A", "B"], pytest.approx(1.4, rel=1e-8))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "flags", "sign"),
+    [
+        (0, 1, "", 1),
+        (False, True, "", 1),
+        ("ja", "nein", "--positive JA", -1),
+        (1, 2, "--positive 1.0", -1),
+    ],
+)
+def test_labels_do_not_predict_themselves(rrmd, low, high, flags, sign):
+    table = f"u,y\n1,{low}\n1,{high}\n1,{high}\n"
+    _, out, err = rrmd(f"logistic T.csv T.csv:y --l2 0 --json {flags}", T=table)
+    assert json.loads(out)["x"] == pytest.approx([sign * np.log(2)], rel=1e-7)
+    assert f"positive score stands for the label {high if sign > 0 else low}," in err
+
+
 def test_work_beyond_memory_is_refused_with_an_estimate(rrmd, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(available=10**9))
-    Path("L.mtx").write_text("%%MatrixMarket matrix coordinate real general\n1 5000000 1\n1 1 1\n")
+    Path("L.mtx").write_text(BANNER + "1 5000000 1\n1 1 1\n")
     status, _, err = rrmd("mixture L.mtx")
     assert status == 2
     assert "needs about 10 GB" in err
 
 
+BANNER = "%%MatrixMarket matrix coordinate real general\n"
 A = "a,b\n1,2\n3,4\n5,7\n"
 
 
@@ -125,6 +156,10 @@ A = "a,b\n1,2\n3,4\n5,7\n"
         ("poisson A.csv", {}, ["A y"]),
         ("poisson A.csv nowhere.csv", {}, ["nowhere.csv"]),
         ("poisson A.csv y.csv --prices", {}, ["--prices"]),
+        ("poisson B.csv y.csv", {"B": f"{BANNER}900000000 2 1\n1 1 1\n"}, ["900000000 rows"]),
+        ("portfolio A.csv --newest-first", {}, ["--newest-first", "--prices"]),
+        ("portfolio A.csv --prices --returns", {}, ["contradict"]),
+        ("logistic A.csv y.csv --positive c", {"y": "a\nb\na\n"}, ["--positive", "a or b"]),
         ("poison A.csv y.csv", {}, ["poisson"]),
         ("portfolio P.csv", {"P": "101,50\n99,52\n103,51\n"}, ["P.csv, row 1", "--prices"]),
         ("mixture L.csv", {"L": "1,-2\n1,1\n"}, ["row 1, column 2", "logarithms"]),

@@ -37,8 +37,13 @@ WRITERS = {
 @pytest.mark.parametrize("index", INDICES)
 @pytest.mark.parametrize("names", [["u", "v"], None], ids=["named", "unnamed"])
 def test_any_index_of_pandas(saved, names, index, writer):
-    frame, series = pd.DataFrame(VALUES, INDICES[index], names), pd.Series([2, 3, 5], INDICES[index])
-    matrix, vector = read_together(*(saved(WRITERS[writer](d), str(d.ndim)) for d in (frame, series)))
+    frame, series = (
+        pd.DataFrame(VALUES, INDICES[index], names),
+        pd.Series([2, 3, 5], INDICES[index]),
+    )
+    matrix, vector = read_together(
+        *(saved(WRITERS[writer](d), str(d.ndim)) for d in (frame, series))
+    )
     assert (matrix.values.tolist(), vector.values.tolist()) == (VALUES, COUNTS)
 
 
@@ -57,6 +62,9 @@ def test_any_index_of_pandas(saved, names, index, writer):
         "u,v\nTRUE,FALSE\nFALSE,TRUE\nTRUE,TRUE\n",
         A.to_csv(index_label=False),
         A.to_string(),
+        A.rename_axis("k").to_string(),
+        A.rename_axis("sample").to_csv(),
+        pd.concat({"g": A.rename_axis("k")}, axis=1, names=["group", "name"]).to_csv(),
         A.set_axis([0, 1, 0]).reset_index().to_csv(),
         A.astype(bool).to_csv(),
         written(A.set_axis([0, 1, 0]).to_excel, startrow=2, startcol=1),
@@ -163,7 +171,14 @@ def test_classes_may_be_words(saved, labels):
         path = saved(content, "t")
         files = (path, f"{path}:y") if content in tables else (saved(A.to_csv(), "A"), path)
         matrix, vector = read_together(*files, use="classes")
-        assert (matrix.values.tolist(), vector.values.tolist()) == (VALUES, [[0], [1], [1]]), content
+        assert (matrix.values.tolist(), vector.values.tolist()) == (VALUES, [[0], [1], [1]]), (
+            content
+        )
+
+
+def test_a_heading_may_be_a_class_too(saved):
+    path = saved("u,spam\n1,ham\n2,spam\n3,spam\n")
+    assert read_together(path, f"{path}:spam", use="classes")[1].classes == ("ham", "spam")
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ import gzip
 import os
 import re
 import tempfile
+import zipfile
+from io import BytesIO
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -102,7 +104,9 @@ def tables(draw):
     kinds = st.sampled_from([NUMBERS[:8], NUMBERS[1:4], NUMBERS, TIMES, WORDS])
     pools = [draw(st.lists(st.sampled_from(draw(kinds)), min_size=1)) for _ in range(width)]
     rows = [[pool[i % len(pool)] for pool in pools] for i in range(height)]
-    header = st.lists(st.sampled_from(WORDS + TIMES[:3] + NUMBERS[:2]), min_size=width, max_size=width)
+    header = st.lists(
+        st.sampled_from(WORDS + TIMES[:3] + NUMBERS[:2]), min_size=width, max_size=width
+    )
     rows = draw(st.lists(header, max_size=3)) + rows
     for _ in range(draw(st.integers(0, 2))):
         row, j = draw(st.sampled_from(rows)), draw(st.integers(0, width))
@@ -137,6 +141,20 @@ def test_any_damage(name, changes, kept):
     for place, byte in changes:
         content[int(place * len(content))] = byte
     assert_table_or_refusal(bytes(content[: int(kept * len(content))]), name, "")
+
+
+@settings(fuzzing, max_examples=fuzzing.max_examples // 4)
+@given(st.lists(st.tuples(st.integers(0, 200), CELLS | st.just("ZZZZ99999999")), max_size=3))
+def test_any_words_in_a_sheet(changes):
+    content = BytesIO()
+    with zipfile.ZipFile(BytesIO(SAMPLES["a.xlsx"])) as old, zipfile.ZipFile(content, "w") as new:
+        for name in old.namelist():
+            head, tag, cells = old.read(name).decode().partition("<sheetData>")
+            pieces = re.split(r'(?<=[">])([^"<> =]+)(?=["<])', cells)
+            for place, cell in changes if tag else ():
+                pieces[(2 * place) % (len(pieces) - 1) + 1] = cell
+            new.writestr(name, "".join([head, tag, *pieces]).encode(errors="replace"))
+    assert_table_or_refusal(content.getvalue(), "a.xlsx", "")
 
 
 FORMS = ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%y%m%d", "%d%m%Y", "%d%b%y"]

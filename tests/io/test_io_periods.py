@@ -59,7 +59,10 @@ def assert_right(table):
         ("when", "Dec-23|Jan-24|Feb-24"),
         ("when", "November|December|January"),
         ("when", "30-Dec|31-Dec|2-Jan"),
-        ("when", '"Friday, December 29th, 2023"|"Monday, January 1st, 2024"|"Tuesday, January 2nd, 2024"'),
+        (
+            "when",
+            '"Friday, December 29th, 2023"|"Monday, January 1st, 2024"|"Tuesday, January 2nd, 2024"',
+        ),
         ("when", "Fri Dec 29 16:00:00 2023|Tue Jan  2 09:30:00 2024|Tue Jan  2 16:00:00 2024"),
         ("Datum", "29. Dezember 2023|2. Januar 2024|1. März 2024"),
         ("mois", "déc. 2023|janv. 2024|févr. 2024"),
@@ -83,6 +86,11 @@ def assert_right(table):
         ("day,month,year", "29,12,2023|2,1,2024|3,1,2024"),
         ("Date,Weekday", "2024-01-05,Fri|2024-01-08,Mon|2024-01-09,Tue"),
         (",Date", "2,2024-01-02|1,2024-01-03|0,2024-01-04"),
+        ("vuosi,kk", "2023,12|2024,1|2024,2"),
+        ("vuosi,kk", "2024,1|2024,2|2024,3"),
+        ("n,Date", "3,2024-01-02|2,2024-01-03|1,2024-01-04"),
+        ("Date,ts", "2024-01-02,1704153600|2024-01-03,1704240000|2024-01-04,1704326400"),
+        ("when", "12/30|12/31|1/2"),
         ("yyyymm", "202401|202402|202403"),
         ("when", "202401020930|202401021000|202401030930"),
         ("Date", "29122023|2012024|3012024"),
@@ -113,6 +121,7 @@ def test_a_count_tells_the_order_only_if_it_rises(saved, heading, labels):
     [
         "spring|summer|autumn",
         "3 days ago|2 days ago|1 day ago",
+        "1月|2月|3月",
         "T-3|T-2|T-1",
         "01/03/2024|02/02/2024|03/01/2024",
         "2024-01-02|2024-01-02|2024-01-03",
@@ -174,6 +183,26 @@ def test_fields_in_flat_names(saved, form):
     assert "set aside the volumes" in table.describe()
 
 
+@pytest.mark.parametrize("names", ["A_close,A_cap,B_close,B_cap", "A,A_vol,B,B_vol"])
+def test_a_field_that_every_asset_has_is_no_asset(saved, names):
+    path = saved(f"{names}\n10,1.5,10,2.5\n12,2.5,9,1.5\n14,1.5,8,3.5\n")
+    assert relatives(path).values.tolist() == RELATIVES
+
+
+@pytest.mark.parametrize(
+    "tickers", [("MAR", "JAN"), ("7203.T", "6758.T"), ("A", "NA"), ("S1", "S2")]
+)
+def test_any_word_may_be_a_ticker(saved, tickers):
+    long = LONG[["Date", "Ticker", "Close"]].assign(Ticker=tickers * 3)
+    table = relatives(saved(long.to_csv(index=False)))
+    assert (table.values.tolist(), table.names) == (RELATIVES, tickers)
+
+
+@pytest.mark.parametrize("first", [[2000, 2000, 2000], [1000, 1200, 1400], [2000, 2001, 2000]])
+def test_whole_prices_are_prices(saved, first):
+    assert relatives(saved(WIDE.assign(A=first).to_csv(index=False))).names == ("A", "B")
+
+
 def test_an_adjusted_close_comes_first(saved):
     fields = {"Adj Close": WIDE, "Adj High": WIDE + 2, "Close": WIDE + 1, "Dividends": 0 * WIDE}
     assert_right(relatives(saved(pd.concat(fields, axis=1).to_csv())))
@@ -205,6 +234,12 @@ def vendor(rows=20):
         (written(np.savetxt, vendor()), "column 5: .* look like volumes"),
         (written(np.savetxt, vendor()[:, :4]), "open, high, low and close"),
         (dated("n", "45293|45294|45296"), "counts the periods.*:-1 .*:1-"),
+        ("A,B,vuosi\n14,8,2010\n12,9,2000\n10,10,1990\n", "column 3.*counts the periods"),
+        ("ticker,k,close\nA,5,10\nA,7,12\nB,5,10\nB,7,9\n", "long format"),
+        (
+            "Date,A,Date,B\n2024-01-02,1,2024-01-03,8\n2024-01-03,2,2024-01-02,9\n",
+            "different dates",
+        ),
         (dated("n", "1|2|3"), "counts the periods"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
