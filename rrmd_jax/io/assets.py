@@ -96,7 +96,7 @@ def _require_price_moves(table: Table) -> None:
     if 0 < is_count.sum() < len(is_count):
         is_count &= (sizes > sizes[~is_count].max() + np.log(20)) & (moves > moves[~is_count].max())
         for j in np.flatnonzero(is_count):
-            _refuse(table, j, "these large, jumping whole numbers look like volumes")
+            _refuse(table, int(j), "these large, jumping whole numbers look like volumes")
     # A day's high and low enclose its open and close, about as tightly as a day's move.
     for j in range(table.shape[1] - 3 if len(values) >= 10 else 0):
         four = logs[:, j : j + 4]

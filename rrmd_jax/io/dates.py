@@ -70,6 +70,11 @@ def are_epochs(cells: Sequence[str]) -> bool:
     return all(re.fullmatch(r"(?:[3-9]\d{8}|[12]\d{9})(?:\d{3}){0,3}(?:\.\d+)?", c) for c in cells)
 
 
+def are_calendar(cells: Sequence[str]) -> bool:
+    """Whether whole numbers are years, dates or epochs."""
+    return are_years(cells) or are_compact(cells) or are_epochs(cells)
+
+
 def are_dates(labels: Sequence[str]) -> bool:
     """Whether labels are dates beyond doubt: each has a year or a month, and they can be read."""
     plain = [_plainly(label) for label in labels]

@@ -1,4 +1,4 @@
-"""Time in a table of assets: where it is, how the table is laid out, and which way it runs."""
+"""Time in a table of assets: where it is, and which way it runs."""
 
 import re
 from collections.abc import Sequence
@@ -26,8 +26,8 @@ def one_a_row(table: Table, *, prices: bool) -> Table:
     if not table.is_picked:
         table = _without_time(table)
         _require_no_other_time(table, prices)
-    time = _time(table)
-    return replace(table, labels=_joined(time)) if time else table
+    time = time_columns(table)
+    return replace(table, labels=joined(time)) if time else table
 
 
 def _upright(table: Table) -> Table:
@@ -47,7 +47,7 @@ def _upright(table: Table) -> Table:
 
 def _without_time(table: Table) -> Table:
     """A year may be a covariate elsewhere, but here it is no asset."""
-    time, found, width = _time(table), {}, table.shape[1]
+    time, found, width = time_columns(table), {}, table.shape[1]
     for j in range(width):
         column, left = table.column(j), width - len(found) - 1
         before = [*time, *found.values()]
@@ -63,7 +63,7 @@ def _without_time(table: Table) -> Table:
 
 
 def _require_no_other_time(table: Table, prices: bool) -> None:
-    time, (count, width) = _time(table), table.shape
+    time, (count, width) = time_columns(table), table.shape
     for j in range(width if width > 1 and count > 2 else 0):
         values = table.values[:, j]
         # Three relatives, or three prices beside their dates, may well be 1, 2 and 3.
@@ -86,38 +86,16 @@ def _require_no_other_time(table: Table, prices: bool) -> None:
             )
 
 
-def widened(table: Table) -> Table:
-    """A long table, which has a row for each date and asset, with a column for each asset."""
-    time, (count, width) = _time(table), table.shape
-    periods = _joined(time)
-    repeats = len(set(periods)) < len(periods)
-    others = [column for column in table.aside if column not in time]
-    groups = [c for c in others if c.role in ("labels", "dates") or (c.role and repeats)]
-    groups = [column for column in groups if 1 < len(set(column.cells)) < count]
-    for column in groups if repeats else ():
-        if len(set(zip(periods, column.cells, strict=True))) == count:
-            return _pivoted(table, periods, column)
-    # Assets may go by numbers, and so may periods.
-    others += map(table.column, range(width if repeats or groups else 0))
-    if repeats:
-        groups += [column for column in others if _is_grid(periods, column.cells)]
-    elif width > 1:
-        groups = [g for g in groups if not time and any(_is_grid(g.cells, c.cells) for c in others)]
-    if groups:
-        raise _long(table, groups[0], "Save it with one row a date and one column an asset")
-    return table
-
-
 def is_newest_first(table: Table) -> bool | None:
     """The order of the rows, or None if they have no labels; other labels must tell it."""
-    time = _time(table)
+    time = time_columns(table)
     varying = [column for column in table.aside if column.role and len(set(column.cells)) > 1]
     # An index says only how the rows were once numbered, so any other label comes first.
     named = [column for column in varying if column.role != "index"]
     witnesses = time or named or varying
     if not witnesses:
         return None
-    labels = _joined(witnesses)
+    labels = joined(witnesses)
     found = dates.directions(labels)
     if not found and len(witnesses) > 1:
         found = {sign for column in witnesses for sign in dates.directions(column.cells)}
@@ -141,7 +119,7 @@ def is_newest_first(table: Table) -> bool | None:
     table.reject(row + 1, None, f"{pair} {problem}. Or {_SETTLE}.")
 
 
-def _time(table: Table) -> list[Column]:
+def time_columns(table: Table) -> list[Column]:
     """The columns that together tell the time, such as a date and an hour."""
     is_dated = any(column.role == "dates" for column in table.aside)
     found = []
@@ -204,54 +182,10 @@ def _creeps(values: np.ndarray) -> bool:
 
 def _are_dates(labels: Sequence[str]) -> bool:
     if all(map(is_whole, labels)):
-        return dates.are_years(labels) or dates.are_compact(labels) or dates.are_epochs(labels)
+        return dates.are_calendar(labels)
     # R puts an X before a name that starts with a digit.
     return all(is_date(label.removeprefix("X")) for label in labels) or dates.are_dates(labels)
 
 
-def _joined(columns: list[Column]) -> tuple[str, ...]:
+def joined(columns: list[Column]) -> tuple[str, ...]:
     return tuple(map(" ".join, zip(*(column.cells for column in columns), strict=True)))
-
-
-def _is_grid(periods: Sequence[str], cells: Sequence[str]) -> bool:
-    """Whether every period has a row for each of the same few values."""
-    count = len(set(periods)) * len(set(cells))
-    return len(set(periods)) > 1 and count == len(cells) == len(
-        set(zip(periods, cells, strict=True))
-    )
-
-
-def _pivoted(table: Table, periods: Sequence[str], assets: Column) -> Table:
-    if table.shape[1] > 1:
-        last = table.column(table.shape[1] - 1)
-        remedy = f"Pick its one column of prices, as in {table.source}:{last.name or last.number}"
-        raise _long(table, assets, remedy)
-    rows, columns = (
-        {label: index for index, label in enumerate(dict.fromkeys(labels))}
-        for labels in (periods, assets.cells)
-    )
-    if len(rows) * len(columns) > len(periods):
-        given = set(zip(periods, assets.cells, strict=True))
-        period, asset = next((p, a) for p in rows for a in columns if (p, a) not in given)
-        raise _long(table, assets, f"Give {quoted(asset)} a row for {quoted(period)} too")
-    sources = np.empty((len(rows), len(columns)), int)
-    sources[[rows[p] for p in periods], [columns[a] for a in assets.cells]] = range(len(periods))
-    first = sources.min(axis=1).tolist()
-    time = [replace(c, cells=[c.cells[i] for i in first], role="dates") for c in _time(table)]
-    return Table(
-        table.source,
-        table.values[sources, 0],
-        names=tuple(columns),
-        labels=tuple(rows),
-        notes=(*table.notes, f"long format: column {assets.number} names the assets"),
-        rows=[table.rows[i] if table.rows else i + 1 for i in first],
-        columns=[table.column(0).number] * len(columns),
-        aside=time,
-    )
-
-
-def _long(table: Table, assets: Column, remedy: str) -> InputError:
-    return InputError(
-        f"{table.source} is in long format, with a row for each date and asset (column "
-        f"{assets.number}: {listed(list(dict.fromkeys(assets.cells)), 3)}). {remedy}."
-    )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from rrmd_jax.io import assets, dates, periods
+from rrmd_jax.io import assets, dates, long_format, periods
 from rrmd_jax.io.limits import require_shape
 from rrmd_jax.io.messages import InputError
 from rrmd_jax.io.table import Table
@@ -35,7 +35,7 @@ def price_relatives(
         table.require(
             lambda price: price > 0, "is not a positive price. Correct it, or remove its row."
         )
-        return _from_prices(periods.widened(table), newest_first)
+        return _from_prices(long_format.widened(table), newest_first)
     if table.is_shifted and dates.directions(table.labels or ()) == {-1}:
         raise InputError(
             f"{table.source}: the newest row is empty, so each change seems to be taken backwards "
@@ -51,7 +51,7 @@ def price_relatives(
         "is negative, so it is not a price relative. If the table holds returns, pass --returns "
         "to add 1 to each.",
     )
-    table = periods.widened(table)
+    table = long_format.widened(table)
     values = table.values
     # No asset doubles in every period. One that is sometimes worth 0 is a bet, at any odds.
     lowest, middle = values.min(axis=0), np.median(values, axis=0)

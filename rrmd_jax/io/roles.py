@@ -55,6 +55,11 @@ def _role_of_numbers(cells: Sequence[str], name: str, leading: bool) -> Role | N
     if heading := _DATE.fullmatch(name):
         is_sure = (leading and not heading[1]) or dates.are_compact(cells)
         return "dates" if is_sure or dates.are_epochs(cells) else None
+    # A column that was once of floats has 1.0 for 1. A stock index may too, but does not count.
+    bare = [re.sub(r"[.,]0$", "", cell) for cell in cells]
+    cells = (
+        bare if counts_up(bare) or _IDENTIFIER.fullmatch(name) or dates.are_compact(bare) else cells
+    )
     if not all(map(is_whole, cells)):
         return None
     distinct = len(set(cells)) == len(cells)
@@ -109,7 +114,16 @@ def pick(part: str, columns: list[Column], source: str) -> tuple[list[Column], l
 
 
 def _named(name: str, columns: list[Column]) -> list[Column]:
-    return [c for c in columns if name and name in (c.name, *c.headings, " ".join(c.headings))]
+    """The columns under a heading; case counts only where it tells them apart."""
+    headings = [
+        (column.name or "", *column.headings, " ".join(column.headings)) for column in columns
+    ]
+    for spell in (str, str.casefold) if name else ():
+        if found := [
+            c for c, own in zip(columns, headings, strict=True) if spell(name) in map(spell, own)
+        ]:
+            return found
+    return []
 
 
 def _no_column(name: str, count: int, columns: list[Column], source: str) -> InputError:

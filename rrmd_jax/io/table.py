@@ -167,10 +167,10 @@ def names_of(columns: Sequence[Column]) -> tuple[str, ...] | None:
     if not columns or columns[0].name is None:
         return None
     names = tuple(column.name or "" for column in columns)
-    for level in (*zip(*(column.headings[::-1] for column in columns), strict=True), names):
-        if len(set(level)) == len(level):
-            return level
-    return tuple(" ".join(column.headings) or column.name or "" for column in columns)
+    joined = tuple(" ".join(column.headings) or column.name or "" for column in columns)
+    levels = zip(*(column.headings[::-1] for column in columns), strict=True)
+    choices = levels if names == joined else (names, *levels)
+    return next((level for level in choices if len(set(level)) == len(level)), joined)
 
 
 def require_same_rows(matrix: Table, vector: Table) -> None:

@@ -27,7 +27,7 @@ def unpack_stream(request: Request, head: bytes) -> Request:
         return _unpacked(request, stream)
 
 
-def members(archive: zipfile.ZipFile) -> list[str]:
+def _members(archive: zipfile.ZipFile) -> list[str]:
     """The files in an archive, without those that macOS adds."""
     return [
         name for name in archive.namelist() if not re.search(r"^__MACOSX/|/$|\.DS_Store$", name)
@@ -36,7 +36,7 @@ def members(archive: zipfile.ZipFile) -> list[str]:
 
 def unpack_zip(request: Request) -> Request:
     with request.open() as file, zipfile.ZipFile(file) as archive:
-        names = members(archive)
+        names = _members(archive)
         if len(names) != 1:
             raise InputError(
                 f"{request.path} is an archive of {len(names)} files: {listed(names)}. Unpack it, "

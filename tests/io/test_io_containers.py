@@ -47,7 +47,7 @@ def test_a_small_file_may_not_unpack_to_a_huge_one(saved, monkeypatch, suffix):
 
 def test_unpacking_stops_at_the_limit(saved):
     path = saved(bz2.compress(b"0" * 10**6) * 10**4, "a.bz2")
-    with pytest.raises(ValueError, match="unpacks from .* to 101 MB or more"):
+    with pytest.raises(ValueError, match=r"unpacks from .* to 101 MB or more"):
         read_table(path)
 
 

@@ -61,7 +61,7 @@ def assert_right(table):
         ("when", "30-Dec|31-Dec|2-Jan"),
         (
             "when",
-            '"Friday, December 29th, 2023"|"Monday, January 1st, 2024"|"Tuesday, January 2nd, 2024"',
+            '"Friday, Dec 29th, 2023"|"Monday, Jan 1st, 2024"|"Tuesday, Jan 2nd, 2024"',
         ),
         ("when", "Fri Dec 29 16:00:00 2023|Tue Jan  2 09:30:00 2024|Tue Jan  2 16:00:00 2024"),
         ("Datum", "29. Dezember 2023|2. Januar 2024|1. März 2024"),
@@ -223,7 +223,7 @@ def vendor(rows=20):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        (LONG.drop(index=3).to_csv(), "long format.*Give 'B' a row for '2024-01-02'"),
+        (LONG.drop(index=3).to_csv(), "long format.*Give 'B' a price for '2024-01-02'"),
         (FIELDS.rename(columns={"Close": "Low"}).to_csv(), "one of several prices of an asset"),
         (LONG[["Date", "Ticker", "Close"]].assign(cap=5.5).to_csv(), "long format.*Pick its one"),
         (LONG[["Date", "Close"]].assign(no=[7, 9] * 3).to_csv(index=False), "long format.*7, 9"),

@@ -60,6 +60,7 @@ def refusal(read, path):
         ("1.234;2\n3;4\n", "row 1, column 1: '1.234' could be 1.234 or 1234"),
         ("2021,2022,2023\n5,0,2\n1,1,7\n", "row 1: '2021, 2022, 2023' could be a header"),
         ("0,1,2,3\n5,0,2,1\n3,3,0,1\n", "row 1: '0, 1, 2, 3' could be a header"),
+        ("My data\n1 5 3\n2 0 1\n", "row 1: 'My data' could be a title, or name the columns"),
         ("nm,400,450,500\n" + SPECTRA, "row 1: '400, 450, 500' could be a header"),
         ('1,2\n3,"4\n5,6\n', "row 2: a quotation mark is never closed"),
         ("a,b\n", "holds no numbers"),
