@@ -15,6 +15,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 from PIL import Image
 from scipy import sparse
 from scipy.io import mmwrite, savemat
@@ -48,6 +49,8 @@ def matlab_hdf5(path: Path, values: np.ndarray) -> None:
 WRITERS: dict[str, tuple[str, Callable[[Path, np.ndarray], object]]] = {
     "CSV": (".csv", clean_csv),
     "CSV: UTF-16, title, dates, decimal commas": (".csv", messy_csv),
+    "CSV, gzip": (".csv.gz", clean_csv),
+    "Parquet": (".parquet", lambda path, a: pd.DataFrame(a).rename(columns=str).to_parquet(path)),
     "LIBSVM": (".txt", libsvm),
     "Matrix Market": (".mtx", lambda path, a: mmwrite(path, sparse.coo_array(a), precision=7)),
     "`.npy`": (".npy", np.save),

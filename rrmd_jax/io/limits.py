@@ -54,12 +54,11 @@ def require_shape(
 
 
 def require_unpacked(source: str, packed: int, unpacked: int) -> None:
-    """Checks how many bytes a compressed file has given, or says that it will give."""
+    """Checks how many bytes some compressed ones have given, or say that they will give."""
     if unpacked > max(ANY_RATIO_BELOW, MAX_RATIO * packed):
         raise InputError(
-            f"{source} unpacks from {in_units(packed)} to {in_units(unpacked)} or more; the limit "
-            f"is {MAX_RATIO} times its size. If it is meant to be so large, unpack it first, or "
-            "save it as a sparse matrix."
+            f"{source} unpacks to {in_units(unpacked)} or more, and grows over {MAX_RATIO}-fold, "
+            "the limit. If it is meant to be so large, unpack it first, or save a sparse matrix."
         )
     require_memory(4 * unpacked, f"{source}: unpacking this file")
 

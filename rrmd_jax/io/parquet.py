@@ -51,7 +51,7 @@ def _frame(request: Request, table: Any) -> Frame:
     columns = []
     for number, (cells, name, role) in enumerate(found, 1):
         levels = [*re.findall(r"'([^']*)'[,)]", name), *[name] * depth][:depth] if depth > 1 else []
-        columns.append(Column(number, cells, name, tuple(levels), role))
+        columns.append(Column(number, cells, levels[-1] if levels else name, tuple(levels), role))
     return Frame(request, columns, range(1, table.num_rows + 1))
 
 

@@ -24,7 +24,7 @@ START = re.compile(b"|".join(_STREAMS))
 def unpack_stream(request: Request, head: bytes) -> Request:
     opener = next(opener for start, opener in _STREAMS.items() if re.match(start, head))
     with request.open() as file, opener(file) as stream:
-        return _unpacked(request, stream)
+        return _unpacked(request, file, stream)
 
 
 def _members(archive: zipfile.ZipFile) -> list[str]:
@@ -42,19 +42,18 @@ def unpack_zip(request: Request) -> Request:
                 f"{request.path} is an archive of {len(names)} files: {listed(names)}. Unpack it, "
                 "and name one."
             )
-        require_unpacked(request.source, request.size(), archive.getinfo(names[0]).file_size)
         with archive.open(names[0]) as stream:
-            return _unpacked(request, stream)
+            return _unpacked(request, file, stream)
 
 
-def _unpacked(request: Request, stream: IO[bytes]) -> Request:
+def _unpacked(request: Request, file: IO[bytes], stream: IO[bytes]) -> Request:
     """A stream does not declare its size, so the limit is watched as it grows."""
     if request.unpacked is not None:
         raise InputError(
             f"{request.path} is compressed twice. Unpack it, and name the file inside."
         )
-    packed, contents = request.size(), io.BytesIO()
+    contents = io.BytesIO()
     while chunk := stream.read(2**24):
-        require_unpacked(request.source, packed, contents.tell() + len(chunk))
+        require_unpacked(request.source, file.tell(), contents.tell() + len(chunk))
         contents.write(chunk)
     return replace(request, unpacked=contents.getvalue())

@@ -41,13 +41,13 @@ def test_compressed_files(saved, tmp_path, suffix):
 def test_a_small_file_may_not_unpack_to_a_huge_one(saved, monkeypatch, suffix):
     monkeypatch.setattr(limits, "ANY_RATIO_BELOW", 10**5)
     pack = PACKERS.get(suffix, lambda content: zipped(content, "[Content_Types].xml"))
-    with pytest.raises(ValueError, match=r"unpacks from .* to 1 MB or more.*unpack it first"):
+    with pytest.raises(ValueError, match=r"unpacks to 1 MB or more.*unpack it first"):
         read_table(saved(pack(b"0" * 10**6), f"a.{suffix}"))
 
 
 def test_unpacking_stops_at_the_limit(saved):
     path = saved(bz2.compress(b"0" * 10**6) * 10**4, "a.bz2")
-    with pytest.raises(ValueError, match=r"unpacks from .* to 101 MB or more"):
+    with pytest.raises(ValueError, match=r"unpacks to 101 MB or more"):
         read_table(path)
 
 
