@@ -2,7 +2,7 @@
 
     python benchmarks/reading.py [--rows N]
 
-prints the table of docs/files.md. Time is the best of three readings, in CPU seconds. Memory is
+prints the figures of docs/files.md. Time is the best of three readings, in CPU seconds. Memory is
 the peak that `tracemalloc` sees: Python's and NumPy's, without the buffers of C libraries.
 """
 
