@@ -164,10 +164,8 @@ def _with_numbers(table: Table, kept: list[Column], frame: Frame) -> Table:
             table.reject(0, 1, f"one column is expected, but {doubt}. {pick}")
         notes.append(doubt)
     is_open = is_bare and not frame.request.rows and not frame.request.part
-    is_counted = is_open and [column.cells[0] for column in kept] == list(
-        map(str, range(len(kept)))
-    )
-    table = replace(table, values=values, may_have_header=is_counted)
+    is_counted = all(column.cells[0] == str(j) for j, column in enumerate(kept))
+    table = replace(table, values=values, may_have_header=is_open and is_counted)
     return table.noting(*notes, *_doubts(table, kept[0].cells))
 
 

@@ -151,7 +151,7 @@ def _is_time(column: Column, *, is_first: bool) -> bool:
         return False
     if dates.are_compact(cells) or dates.are_epochs(cells):
         return (is_first and len(set(cells)) > 1) or bool(dates.directions(cells))
-    is_years = is_first and len(cells) > 2 and dates.are_years(cells)
+    is_years = is_first and dates.are_years(cells)
     return is_years and len(set(dates.steps(cells)[0]) - {0}) == 1
 
 

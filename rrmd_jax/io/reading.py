@@ -60,7 +60,7 @@ def read_vector(spec: Spec, length: int | None = None) -> Table:
         length: If given, a large array that declares another length is refused unread.
     """
     found, kind = _open(Request.of(spec, "vector"))
-    if length is not None and _is_large(found) and length not in found.shape:
+    if length is not None and _is_large(found) and length not in _lengths(found, is_vector=True):
         raise InputError(
             f"{found.request.source} holds {math.prod(found.shape)} numbers, where {length} are "
             "expected. Give a vector of that length."
@@ -124,22 +124,26 @@ def _is_large(found: Declared | Frame) -> bool:
     return isinstance(found, Declared) and math.prod(found.shape) > _LARGE
 
 
+def _lengths(found: Declared | Frame, *, is_vector: bool) -> range:
+    """How many rows a table may come to have, since columns can be set aside before it turns."""
+    rows, columns = _sides(found)
+    is_row = is_vector and rows == 1
+    length = columns if is_row else rows
+    may_shrink = isinstance(found, Frame) or found.request.part
+    return range(
+        1 if may_shrink and is_row != bool(found.request.transpose) else length, length + 1
+    )
+
+
 def _compare(matrix: Declared | Frame, vector: Declared | Frame) -> None:
-    """Refuses large files that cannot match, whichever way the vector lies."""
-    ours, theirs = _sides(matrix), _sides(vector)
-
-    def spare(found: Declared | Frame) -> int:
-        """How many of its columns may yet be set aside."""
-        return 0 if isinstance(found, Declared) else found.shape[1] - 1
-
-    rows = range(ours[0] - (spare(matrix) if matrix.request.transpose else 0), ours[0] + 1)
-    lengths = [range(side - spare(vector), side + 1) for side in theirs]
+    """Refuses large files that cannot match."""
+    ours, theirs = _lengths(matrix, is_vector=False), _lengths(vector, is_vector=True)
     is_large = _is_large(matrix) or _is_large(vector)
-    if is_large and not any(rows[0] <= some[-1] and some[0] <= rows[-1] for some in lengths):
+    if is_large and max(ours.start, theirs.start) >= min(ours.stop, theirs.stop):
         raise InputError(
-            f"{matrix.request.source} has {counted(ours[0], 'row')} but {vector.request.source} "
-            f"is {theirs[0]} × {theirs[1]}. Give one value a row, or transpose the matrix with "
-            ":transpose=yes after its name."
+            f"{matrix.request.source} has {counted(ours.stop - 1, 'row')} but "
+            f"{vector.request.source} has {theirs.stop - 1}. Give one value a row, or transpose "
+            "the matrix with :transpose=yes after its name."
         )
 
 

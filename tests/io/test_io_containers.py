@@ -212,11 +212,17 @@ def test_shapes_are_compared_before_memory_is_spent(saved, name):
     tall_A, tall_b = (saved(tall(name, columns), f"{columns}.{name}") for columns in (2, 1))
     tracemalloc.start()
     try:
-        for call in (lambda: read_together(tall_A, b), lambda: read_together(A, tall_b)):
+        for files in ((tall_A, b), (A, tall_b), (b, tall_A)):
             with pytest.raises(ValueError, match=r"50000000.*Give one value a row"):
-                call()
+                read_together(*files)
         with pytest.raises(ValueError, match="50000000 numbers, where 2 are expected"):
             read_vector(tall_b, 2)
         assert tracemalloc.get_traced_memory()[1] < 10**7
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("vector", ["1\n2\n", "y,1,2\n", written(np.save, [[1, 2]])], ids="crn")
+def test_large_files_that_match_are_read(saved, vector):
+    A = saved(written(sparse.save_npz, sparse.eye_array(2, 2**20)), "A.npz")
+    assert read_together(A, saved(vector))[1].values.tolist() == [[1], [2]]
