@@ -13,6 +13,7 @@ from rrmd_jax.io.table import Table
 _ENOUGH_PERIODS = 30
 
 
+@np.errstate(over="ignore")  # Near the largest float, even a median overflows.
 def price_relatives(
     table: Table, *, prices: bool = False, returns: bool = False, newest_first: bool | None = None
 ) -> Table:
@@ -102,8 +103,7 @@ def _from_prices(table: Table, newest_first: bool | None) -> Table:
         table = table.noting("no dates: the first row is the oldest, unless --newest-first")
     order = slice(None, None, -1 if newest_first else 1)
     values, rows = table.values[order], table.rows or range(1, table.shape[0] + 1)
-    with np.errstate(over="ignore"):
-        values = values[1:] / values[:-1]
+    values = values[1:] / values[:-1]
     labels = table.labels and table.labels[order][1:]
     table = replace(table, values=values, rows=rows[order][1:], labels=labels, aside=())
     table.require(np.isfinite, "times the price before is too large a rise. Correct it.")

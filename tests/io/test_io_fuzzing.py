@@ -116,6 +116,7 @@ def tables(draw):
 
 @fuzzing
 @given(tables(), st.sampled_from(PARTS))
+@example("1e308\n1e308", "")
 def test_any_table(text, part):
     assert_table_or_refusal(text.encode(errors="replace"), "t.csv", part, is_ours=True)
 
