@@ -46,6 +46,11 @@ def price_relatives(
         table.require(
             lambda gain: gain >= -1, "is a loss of more than all. Write a return of 5% as 0.05."
         )
+        if table.values.min() > 0.5:
+            raise InputError(
+                f"{table.source} has only values above 0.5, which is not like returns. If it "
+                "holds price relatives, leave out --returns."
+            )
         table = replace(table, values=1 + table.values).noting("added 1 to each return")
     table.require(
         lambda relative: relative >= 0,

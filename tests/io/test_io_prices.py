@@ -81,6 +81,14 @@ def test_an_unknown_order_of_time_is_refused(saved, text):
         price_relatives(read_table(saved(text)), prices=True)
 
 
+@pytest.mark.parametrize(
+    ("values", "said"), [(DAILY, "leave out --returns"), (100 * (DAILY - 1), "5% as 0.05")]
+)
+def test_relatives_and_percentages_are_no_returns(values, said):
+    with pytest.raises(ValueError, match=said):
+        price_relatives(Table("R", values), returns=True)
+
+
 def test_real_prices(public_data):
     path = public_data / "formats" / "pypfopt_stock_prices.csv"
     with pytest.raises(ValueError, match=r"row 2 .*column 2 \('GOOG'\): the cell is empty"):
