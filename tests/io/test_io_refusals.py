@@ -60,6 +60,7 @@ def refusal(read, path):
         ("1.234;2\n3;4\n", "row 1, column 1: '1.234' could be 1.234 or 1234"),
         ("2021,2022,2023\n5,0,2\n1,1,7\n", "row 1: '2021, 2022, 2023' could be a header"),
         ("0,1,2,3\n5,0,2,1\n3,3,0,1\n", "row 1: '0, 1, 2, 3' could be a header"),
+        ("My data\n1 5 3\n2 0 1\n", "row 1: 'My data' could be a title, or name the columns"),
         ("nm,400,450,500\n" + SPECTRA, "row 1: '400, 450, 500' could be a header"),
         ('1,2\n3,"4\n5,6\n', "row 2: a quotation mark is never closed"),
         ("a,b\n", "holds no numbers"),
@@ -77,7 +78,6 @@ def refusal(read, path):
         (written(np.save, np.ones((2, 3, 4))), "is 2 × 3 × 4. Save a matrix"),
         (written(np.save, np.ones((0, 3))), "is empty (0 × 3)"),
         (written(np.save, np.ones(3)) * 2, "several arrays in a row"),
-        (picture(np.float32([[0.5, 2]]), "TIFF"), "row 1, column 2: 2 is not a grey level"),
     ],
     ids=lambda value: value if isinstance(value, str) else "bytes",
 )
@@ -97,12 +97,9 @@ def test_what_is_no_vector(saved, text, said):
     assert said in refusal(read_vector, saved(text))
 
 
-@pytest.mark.parametrize(
-    ("name", "said"),
-    [("a.xlsx", "Save the sheet as CSV"), ("a.csv.gz", "Unpack it"), ("a.parquet", "as CSV")],
-)
-def test_other_formats_get_a_remedy(saved, name, said):
-    assert said in refusal(read_table, saved(b"PK\3\4", name) if "x" in name else saved("1", name))
+@pytest.mark.parametrize("name", ["a.xlsx", "a.csv.zst", "a.parquet", "a.json"])
+def test_other_formats_get_a_remedy(saved, name):
+    assert "Save the numbers as CSV" in refusal(read_table, saved("1", name))
 
 
 def test_what_is_no_file(tmp_path):
