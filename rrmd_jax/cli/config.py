@@ -85,6 +85,10 @@ class Files(_Section):
     name: str
     files: Annotated[list[str], Field(min_length=1), BeforeValidator(_as_list)]
     prices: bool = False
+    returns: bool = False
+    oldest_first: bool = False
+    newest_first: bool = False
+    positive: str | None = None
 
 
 def _kind(problem: Any) -> str | None:

@@ -87,7 +87,7 @@ def _files(problem: Files, source: Source) -> Plan:
     from rrmd_jax.cli import solve_files
 
     files = [str(source.folder / file) for file in problem.files]
-    loaded = solve_files.load(problem.name, files, prices=problem.prices)
+    loaded = solve_files.load(problem.name, files, **problem.model_dump(exclude={"name", "files"}))
     made = loaded.problem
     return Plan(
         lambda: Instance(made, made.kernel, made.x0, None),

@@ -41,7 +41,7 @@ def waits(function, *arguments):
                 total += (equation.primitive.name in ("cond", "while")) + sum(map(count, inner))
         return total
 
-    return count(jax.make_jaxpr(function)(*arguments).jaxpr)
+    return count(jax.jit(lambda *given: function(*given)).trace(*arguments).lojax.jaxpr)
 
 
 def products(text):
@@ -186,7 +186,8 @@ def chunk_rows(function, **platforms):
 
     shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in [(10**6, 100), (100, 1000)])
     text = lower(lambda A, x: function(rr.FiniteSum(loss, A), x), *shapes, **platforms)
-    return {int(rows) for rows in re.findall(r"dynamic_slice.*sizes = \[(\d+), 100\]", text)}
+    pattern = r"sizes = (?:\[|array<i64: )(\d\d+), 100\b"
+    return {int(rows) for rows in re.findall(pattern, text)}
 
 
 def test_chunks_are_sized_by_the_devices_memory_and_the_runs_that_share_it(monkeypatch):
