@@ -57,8 +57,8 @@ def minimize(
             costs a gradient pass, and an epoch whose step is 0 skips it.
         progress: Whether to show a progress bar, or its label.
         checkpoint: A file to save to every few seconds and on Ctrl-C. If it exists, the run goes
-            on from it, and ends with the same bits as an unbroken one. A file that another run
-            is using is refused.
+            on from it, and ends as an unbroken one would: with the same bits, or on a GPU to
+            rounding. A file that another run is using is refused.
         mesh: Devices, with an axis `"runs"` for a sweep's runs, `"rows"` for the data, or both.
         unroll: The steps in each turn of an epoch's loop. On an accelerator, a few make small steps
             quicker, and take longer to compile.

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -49,7 +50,7 @@ def _place(name: str, leaf: Any) -> Array:
         array = array.toarray()
     if eqx.is_inexact_array(array) and (row := _first_nan(array)) is not None:
         raise ValueError(f"{name} has NaN in row {row}: drop that row or fill it in.")
-    return array if isinstance(array, jax.Array) else jax.device_put(array)
+    return array if isinstance(array, jax.Array) else jnp.asarray(array)
 
 
 def _first_nan(array: Any) -> int | None:

@@ -15,7 +15,7 @@ from scipy import optimize, special
 
 import rrmd_jax as rr
 from rrmd_jax import cli
-from rrmd_jax.cli import config
+from rrmd_jax.cli import config, instances
 from rrmd_jax.drivers import host, loop
 from rrmd_jax.experiments import folder, tables
 from rrmd_jax.experiments.results import Trials
@@ -145,6 +145,15 @@ def test_a_config_may_name_data_files(capsys):
     assert folder.read(Path("out")).optimum == pytest.approx(expected, rel=1e-9)
     np.save("data/b.npy", b + 1)
     assert "different data" in refusal(capsys, "run", "data/$x^$.toml", "--out", "out")
+
+
+def test_a_config_settles_the_order_of_prices():
+    Path("prices.csv").write_text("when,A,B\nlate,14,8\nmiddle,12,9\nearly,10,10\n")
+    problem = SMALL[SMALL.index("name =") : SMALL.index("[steps]")]
+    keys = 'name = "portfolio"\nfiles = "prices.csv"\nprices = true\nnewest_first = true\n'
+    Path("own.toml").write_text(SMALL.replace(problem, keys))
+    made = instances.prepare(config.load(Path("own.toml")), None).build().problem
+    assert rr.problems.evaluate(made, [1.0, 0.0]) == pytest.approx(-np.log(1.4) / 2)
 
 
 @pytest.mark.parametrize(

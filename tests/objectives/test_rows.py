@@ -63,3 +63,13 @@ def test_an_epochs_batches_can_be_looked_at_and_looped_over(rows, size):
     np.testing.assert_array_equal(batches.weights, [batch.weights for batch in batches])
     assert sum(f.grad(0.0, batch) for batch in batches) * size == pytest.approx(45)
     assert sorted(batches.rows[batches.weights > 0].tolist()) == list(range(10))
+
+
+def test_data_that_is_changed_later_does_not_change_the_objective():
+    # A CPU could use an array that starts at a multiple of 64 bytes without a copy.
+    store = np.ones(80, np.float32)
+    rows = store[-store.ctypes.data % 64 // 4 :][:64]
+    f = rr.FiniteSum(lambda x, row: x * row, rows)
+    jax.block_until_ready(f.data)
+    store[:] = 2
+    assert f.value(1.0) == 1

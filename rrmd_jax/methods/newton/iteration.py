@@ -24,7 +24,7 @@ class NewtonState(NamedTuple):
     point: Iterate
     model: Model
     control: Control
-    plan: reshuffled.Plan | None
+    plan: reshuffled.EpochPlan | None
     progress: Progress
     fading: Fading
     first: Iterate

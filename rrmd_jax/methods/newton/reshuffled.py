@@ -23,7 +23,7 @@ _FEWEST_BATCHES, _MOST_BATCHES = 16, 64
 _COST_IN_STEPS = 3
 
 
-class Plan(NamedTuple):
+class EpochPlan(NamedTuple):
     """The gains are running means of the logarithm by which a step has shrunk the residual."""
 
     stride: Scalar  # the share of the model's step that a batch takes
@@ -35,12 +35,12 @@ class Plan(NamedTuple):
         return self.epoch_gain > _COST_IN_STEPS * jnp.maximum(self.plain_gain, 0.05)
 
 
-def first_plan(land: Landscape, model: Model, z: Vector) -> Plan | None:
+def first_plan(land: Landscape, model: Model, z: Vector) -> EpochPlan | None:
     if not isinstance(model, LimitedMemory) or land.f.size < _FEWEST_BATCHES * z.size:
         return None
     noise = z.size / _batch_size(land, z)
     # An epoch is tried once plain steps fall well short of the best that it might do.
-    return Plan(*(jnp.asarray(value, z.dtype) for value in (1 / (1 + noise), 1, 1.5)))
+    return EpochPlan(*(jnp.asarray(value, z.dtype) for value in (1 / (1 + noise), 1, 1.5)))
 
 
 def _batch_size(land: Landscape, z: Vector) -> int:
@@ -48,7 +48,7 @@ def _batch_size(land: Landscape, z: Vector) -> int:
 
 
 def epoch(
-    land: Landscape, model: Model, anchor: Iterate, plan: Plan, plain: Step, key: Key
+    land: Landscape, model: Model, anchor: Iterate, plan: EpochPlan, plain: Step, key: Key
 ) -> Step:
     """The move of a whole epoch, or the model's `plain` step if that is no descent."""
     assert isinstance(model, LimitedMemory)
@@ -70,7 +70,9 @@ def epoch(
     return trees.select((slope > 0) & (slope < jnp.inf), Step(s, slope / 2, slope), plain)
 
 
-def revised(plan: Plan, shuffled: Array, trial: Trial, before: Vector, metric: Vector) -> Plan:
+def revised(
+    plan: EpochPlan, shuffled: Array, trial: Trial, before: Vector, metric: Vector
+) -> EpochPlan:
     """The plan after a trial from a point whose residual was `before`."""
     old, new = (jnp.linalg.norm(some / jnp.sqrt(metric)) for some in (before, trial.residual))
     gain = jnp.where(trial.taken, jnp.nan_to_num(jnp.clip(jnp.log(old / new), -1, 3)), 0)
