@@ -131,6 +131,7 @@ def place_data(f: FiniteSum, mesh: Mesh | None) -> Any:
         shape, stretches = (f.size + spare, *leaf.shape[1:]), {}
         whole = platform.shareable(leaf)
         for device, index in sharding.addressable_devices_indices_map(shape).items():
+            assert index is not None
             start, stop, _ = index[0].indices(shape[0])
             part = whole if mesh.shape[ROWS] == 1 else whole[min(start, f.size - 1) : stop]
             stretches[device] = jax.device_put(_padded(part, stop - start - len(part)), device)

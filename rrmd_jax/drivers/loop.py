@@ -119,14 +119,15 @@ def advance(
         def one(task: Tasks, runs: Run) -> Run:
             move = _mover(job, shared, task, len(runs.status), fuse)
             epoch = functools.partial(_epoch_of_task, job, shared, task, move)
-            is_lone = span is not None and job.record_every == len(runs.status) == 1
-            if is_lone and (together := job.f.points_at_once(job.x0)) > 1:
+            is_lone = job.record_every == len(runs.status) == 1
+            if span and is_lone and (together := job.f.points_at_once(job.x0)) > 1:
                 return _in_blocks(job, shared, task, epoch, span, together, runs)
 
             def recorded_epoch(finished: Array, runs: Run) -> Run:
                 return _recorded(job, shared, task, finished + 1, epoch(finished, runs))
 
-            return lax.fori_loop(*(span or (0, job.epochs)), recorded_epoch, runs)
+            first, last = span or (0, job.epochs)
+            return lax.fori_loop(first, last, recorded_epoch, runs)
 
         return stacking.over_tasks(one, len(lanes[0].key))(*lanes)
 

@@ -4,8 +4,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from kernel_cases import CASES, Case
 from scipy import optimize
-from test_solve import CONVERGED, TOL, close, onto_densities, squares
+from test_solve import (
+    CONVERGED,
+    MORE,
+    PROJECTIONS,
+    TOL,
+    close,
+    least_squares,
+    onto_simplex,
+    proximal_gradient,
+    squares,
+)
 
 import rrmd_jax as rr
 from rrmd_jax import kernels
@@ -60,7 +71,7 @@ def test_the_gradient_in_what_the_loss_closes_over_and_in_l1(x64):
         close(falls, np.array([x @ x / 2, np.abs(x).sum()]), np.float64)
 
 
-def test_the_gradient_in_a_bound_and_on_a_simplex(x64):
+def test_the_gradient_in_a_bound(x64):
     def nearest(target, kernel, x0):
         f = rr.FiniteSum(lambda x, row: jnp.sum((x - row) ** 2), target[None])
         return rr.solve(f, x0, kernel).params
@@ -68,18 +79,36 @@ def test_the_gradient_in_a_bound_and_on_a_simplex(x64):
     target, x0 = jnp.array([0.9, 0.5, -0.4]), jnp.full(3, 1 / 3)
     by_bound = jax.jacfwd(lambda top: nearest(target, kernels.FermiDirac(0.0, top), x0))(0.7)
     close(by_bound, np.array([1, 0, 0]), np.float64)
-    by_target = jax.jacrev(nearest)(target, kernels.Simplex(), x0)
-    close(by_target, np.array([[1, -1, 0], [-1, 1, 0], [0, 0, 0]]) / 2, np.float64)
 
-    matrix = np.array([[0.9, 0.2j, 0.1], [-0.2j, 0.5, 0], [0.1, 0, -0.4]])
-    way = np.random.default_rng(0).normal(size=(3, 3, 2)) @ [1, 1j]
 
-    def density(t):
-        f = rr.FiniteSum(lambda x, row: jnp.vdot(x - row, x - row).real, (matrix + t * way)[None])
-        return rr.solve(f, jnp.eye(3, dtype=complex) / 3, kernels.VonNeumann()).params
+# One kernel for each shape of domain.
+DOMAINS = ["simplex", "columns", "von_neumann", "affine_diagonal", "cone", "ball", "coupled"]
+LONG = Case("long", kernels.Simplex(), lambda rng: rng.dirichlet(np.ones(310)))
 
-    differences = (onto_densities(matrix + 1e-6 * way) - onto_densities(matrix - 1e-6 * way)) / 2e-6
-    close(jax.jvp(density, (0.0,), (1.0,))[1], differences, np.float64)
+
+@pytest.mark.parametrize(
+    "case", [c for c in (*CASES, *MORE) if c.name in DOMAINS] + [LONG], ids=lambda c: c.name
+)
+def test_the_gradient_on_each_domain_with_unequal_curvatures(case, x64):
+    rng = np.random.default_rng(0)
+    like = case.sample(rng)
+    A, b, x0 = least_squares(rng, like, np.float64, rows=12 * like.size)
+    way, weights = rng.normal(size=b.shape), rng.normal(size=like.shape)
+    project = PROJECTIONS.get(case.name, onto_simplex)
+
+    def exact(b):
+        return np.vdot(weights, proximal_gradient(A, b, x0, lambda v, _: project(v))).real
+
+    @jax.jit
+    @jax.grad
+    def found(t, b):
+        x = rr.solve(rr.FiniteSum(squares, (A, b + t * way)), x0, case.kernel).params
+        return jnp.vdot(weights, x).real
+
+    near_the_start = 0.02 * b + 0.98 * A.reshape(len(A), -1) @ like.ravel()
+    for at in (b, near_the_start):
+        slope = (exact(at + 1e-6 * way) - exact(at - 1e-6 * way)) / 2e-6
+        np.testing.assert_allclose(found(0.0, at), slope, rtol=1e-5, atol=1e-8)
 
 
 def test_the_gradients_memory_does_not_grow_with_the_budget():

@@ -141,11 +141,13 @@ class Simplices(ConvexSet):
     def step(self, z: Vector, weights: Vector, force: Vector, keep: Scalar | float) -> Vector:
         z, weights, force = (vector.reshape(self.shape) for vector in (z, weights, force))
         least = (keep - 1) * z
+        # The sum is 1 but for rounding. A derivative in z must still see that z + s returns to it.
+        excess = self._sum(z - lax.stop_gradient(z))
 
         def unbounded(free: Array) -> Array:
             inverse = jnp.where(free, 1 / weights, 0)
-            level = self._sum(jnp.where(free, force * inverse, least)) / self._sum(inverse)
-            return (force - level) / weights
+            level = excess + self._sum(jnp.where(free, force * inverse, least))
+            return (force - level / self._sum(inverse)) / weights
 
         # Michelot's method. The entry that would be fixed last stays free, whatever the rounding.
         limits = force - weights * least
