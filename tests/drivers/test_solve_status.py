@@ -176,6 +176,21 @@ def test_one_of_many_minimisers_will_do(dtype, model):
         assert np.abs(sol.params).max() < 1
 
 
+@pytest.mark.parametrize(("kernel", "l1"), [(kernels.Simplex(), None), (kernels.Euclidean(), 0.01)])
+def test_an_exact_fit_converges_and_stays(kernel, l1, x64):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A, support = rng.normal(size=(30, 4)) + rng.normal(size=(30, 1)), 1 + seed % 4
+        truth = np.pad(rng.dirichlet(np.ones(support)), (0, 4 - support))
+        f = rr.FiniteSum(squares, (A, A @ truth))
+        sol = rr.solve(f, jnp.full(4, 0.25), kernel, l1)
+        again = rr.solve(f, sol.params, kernel, l1)
+        assert (sol.status, again.status) == (CONVERGED, CONVERGED)
+        assert again.history.passes[-1] <= 4
+        if l1 is None:
+            close(sol.params, truth, np.float64)
+
+
 @other_way
 def test_a_minimiser_without_curvature(dtype, model):
     rows = jnp.array([-1.0, 1.0])

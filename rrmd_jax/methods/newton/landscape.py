@@ -102,7 +102,7 @@ class Landscape(eqx.Module):
 
     def _second_order(self, z: Vector, ways: Float[Array, "k d"]) -> Callable:
         # Centred on the way in and on the way out, what an equation cancels costs no digits.
-        (tangents,) = jax.vmap(jax.linear_transpose(lambda v: self.region.centre(z, v), z))(ways)
+        tangents = jax.vmap(lambda way: self.region.tangent(z, way))(ways)
 
         def quantity(total: Callable, z: Vector) -> tuple[Array, ...]:
             def first_order(z: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:

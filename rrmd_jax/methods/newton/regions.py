@@ -36,6 +36,10 @@ class ConvexSet(eqx.Module):
         """A force without its part that the region's equations cancel. It is linear."""
         return force
 
+    def tangent(self, z: Vector, s: Vector) -> Vector:
+        """A step without its part that breaks the region's equations."""
+        return jax.linear_transpose(lambda force: self.centre(z, force), z)(s)[0]
+
     def metric(self, z: Vector, weights: Vector) -> Vector:
         """The nearest weights for which `step` has a formula."""
         return weights
@@ -46,6 +50,9 @@ class ConvexSet(eqx.Module):
     def penalty_change(self, z: Vector, s: Vector) -> ArrayLike:
         """penalty(z + s) − penalty(z), however small s is."""
         return 0.0
+
+    def without_penalty(self) -> "ConvexSet":
+        return self
 
     def least_damping(self, eps: float) -> float:
         """The share of the metric below which rounding spoils `step`."""
@@ -101,6 +108,9 @@ class Box(ConvexSet):
         same = jnp.sign(z) == jnp.sign(z + s)
         return self.l1 * jnp.sum(jnp.where(same, jnp.sign(z) * s, jnp.abs(z + s) - jnp.abs(z)))
 
+    def without_penalty(self) -> ConvexSet:
+        return Box(self.low, self.high, None)
+
 
 class Plane(ConvexSet):
     """Complex numbers: their real parts, then their imaginary parts."""
@@ -127,6 +137,9 @@ class Plane(ConvexSet):
         both = jnp.abs(as_complex(z + s)) + jnp.abs(as_complex(z))
         squares = ((2 * z + s) * s).reshape(2, -1).sum(0)
         return self.l1 * jnp.sum(squares / jnp.where(both > 0, both, 1))
+
+    def without_penalty(self) -> ConvexSet:
+        return Plane(None)
 
 
 class Simplices(ConvexSet):
@@ -178,6 +191,10 @@ class Simplices(ConvexSet):
 
     def least_damping(self, eps: float) -> float:
         return 32 * eps
+
+    def grain(self, z: Vector, eps: float) -> ArrayLike:
+        # At a vertex no Hessian shows that the other entries share the rounding of the sum.
+        return eps
 
     def extent(self, z: Vector) -> Vector:
         return jnp.ones_like(z)
@@ -285,6 +302,9 @@ class Product(ConvexSet):
 
     def penalty_change(self, z: Vector, s: Vector) -> ArrayLike:
         return sum(self._each(lambda r, *some: r.penalty_change(*some), z, s))
+
+    def without_penalty(self) -> ConvexSet:
+        return Product(tuple(part.without_penalty() for part in self.parts), self.sizes)
 
     def least_damping(self, eps: float) -> float:
         return max(part.least_damping(eps) for part in self.parts)

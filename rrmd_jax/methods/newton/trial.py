@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 
 from rrmd_jax.methods.newton.landscape import Iterate, Landscape
 from rrmd_jax.methods.newton.model import Model, Step
-from rrmd_jax.methods.newton.regions import Scalar, Vector
+from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector
 
 
 class Trial(NamedTuple):
@@ -67,7 +67,13 @@ def judge(
     # On a curved boundary rounding can drown the slopes too, but not the residual.
     ratio = jnp.where(usable & nearer & (jnp.abs(decrease) <= blur) & ~(ratio > 0.25), 1, ratio)
 
-    blocked = land.region.step(old.z, metric, -4 * metric * s, 0) + 4 * s
-    leaving = (metric * blocked) @ blocked > (metric * s) @ s
+    leaving = _leaves_boundary(land.region, old.z, s, metric)
     sliding = (after @ s < before @ s / 4) & (before @ s < 0) & (leaving | (decrease > blur))
     return Trial(ratio, after, blur, sliding & (ratio > 0))
+
+
+def _leaves_boundary(region: ConvexSet, z: Vector, s: Vector, metric: Vector) -> Bool[Array, ""]:
+    """Whether the boundary lies within a few such steps behind z."""
+    s = region.tangent(z, s)
+    blocked = region.without_penalty().step(z, metric, -4 * metric * s, 0) + 4 * s
+    return (metric * blocked) @ blocked > (metric * s) @ s
