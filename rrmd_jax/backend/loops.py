@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from rrmd_jax._util import trees
+
 _TURNS_A_TEST = 8
 
 
@@ -36,9 +38,20 @@ def skippable(needed: Array, compute: Callable[[], PyTree], otherwise: PyTree) -
 
 
 def only_if(needed: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """`lax.cond`, but under `vmap` too nothing is computed unless some run needs it."""
+    """`lax.cond`, but under `vmap` too nothing is computed unless some run needs it.
 
-    def once(_: tuple) -> tuple:
-        return jnp.array(False), compute()
+    A loop of at most one turn would not do: XLA moves what is invariant out of it.
+    """
+    return lax.cond(
+        _in_any_run(needed), lambda: trees.select(needed, compute(), otherwise), lambda: otherwise
+    )
 
-    return lax.while_loop(lambda state: state[0], once, (needed, otherwise))[1]
+
+@jax.custom_batching.custom_vmap
+def _in_any_run(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_run.def_vmap
+def _(_runs: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_run(jnp.any(flags)), False
