@@ -110,7 +110,10 @@ def divergence(u: Array, v: Array) -> Array:
     """u log(u/v) − u + v. Written so, it would lose as many digits as a large count has."""
     safe = jnp.where(u == 0, 1, u)
     t = (v - u) / safe
-    logarithm = jnp.where(jnp.abs(t) < 0.5, jnp.log1p(t), jnp.log(v) - jnp.log(safe))
+    # One logarithm serves every size, since each is slow. The root of the ratio cannot overflow.
+    near = jnp.abs(t) < 0.5
+    root = jnp.sqrt(jnp.maximum(safe, v)) / jnp.sqrt(jnp.minimum(safe, v))
+    logarithm = jnp.where(near, 1, 2 * jnp.sign(t)) * jnp.log1p(jnp.where(near, t, root - 1))
     # With s = t/(2 + t), t − log(1 + t) = s·t − 2(s³/3 + s⁵/5 + …).
     s = t / (2 + t)
     series = s * t - 2 * s**3 * jnp.polyval(1 / jnp.arange(15, 1, -2, dtype=s.dtype), s * s)
