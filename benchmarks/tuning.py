@@ -10,6 +10,7 @@ import argparse
 import dataclasses
 import functools
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -183,7 +184,8 @@ def time_tuning(case: Case, rounds: int) -> tuple[str, str, str, int]:
     def run() -> rr.Solution:
         return rr.minimize(f, case.x0, tuned, epochs=EPOCHS, key=key(0))
 
-    run()
+    with warnings.catch_warnings(action="ignore"):  # That schedule is too short, but will compile.
+        run()
     tuning, running = interleaved({"tune": tune, "run": run}, rounds).values()
     return f"{running:.3f}", f"{tuning:.2f}", f"{tuning / running:.1f}", passes
 
