@@ -90,6 +90,7 @@ def room_for_programs():
 def compiled():
     """A list that grows whenever JAX lowers or compiles a program."""
     events = []
+    jax.clear_caches()  # Otherwise what earlier tests have left would decide.
 
     def listen(event, duration, **_):
         events.extend([event] * ("compile" in event and "trace" not in event))

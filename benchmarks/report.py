@@ -82,7 +82,7 @@ def adam(rr: ModuleType, tiny: bool) -> Work:
     grad, steps = jax.random.normal(jax.random.key(0), (8, 8) if tiny else (1000, 1000)), 20
 
     def training(*more: optax.GradientTransformation) -> tuple[Callable, int]:
-        tx, x0 = optax.chain(optax.adam(1e-3), *more), jnp.full(grad.shape, 1e-3, grad.dtype)
+        tx, x0 = optax.chain(optax.adam(1e-3), *more), jnp.full_like(grad, 1 / len(grad))
         carry = [x0, tx.init(x0)]
 
         @functools.partial(jax.jit, donate_argnums=(0, 1))

@@ -108,8 +108,9 @@ def test_new_data_start_and_epochs_compile_nothing(compiled):
         return jnp.sum((x - row) ** 2)
 
     rr.tune(rr.FiniteSum(distance, A[:8]), START, SOLVER, epochs=5, key=KEY)
+    other_key = jax.random.key(1)
     compiled.clear()
-    rr.tune(rr.FiniteSum(distance, A[8:16]), START + 1, SOLVER, epochs=9, key=jax.random.key(1))
+    rr.tune(rr.FiniteSum(distance, A[8:16]), START + 1, SOLVER, epochs=9, key=other_key)
     assert not compiled
 
 
