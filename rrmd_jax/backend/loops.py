@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from rrmd_jax._util import trees
+from rrmd_jax.backend.stacking import any_run
 
 _TURNS_A_TEST = 8
 
@@ -43,15 +43,5 @@ def only_if(needed: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> 
     A loop of at most one turn would not do: XLA moves what is invariant out of it.
     """
     return lax.cond(
-        _in_any_run(needed), lambda: trees.select(needed, compute(), otherwise), lambda: otherwise
+        any_run(needed), lambda: trees.select(needed, compute(), otherwise), lambda: otherwise
     )
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_run(flag: Array) -> Array:
-    return flag
-
-
-@_in_any_run.def_vmap
-def _(_runs: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_run(jnp.any(flags)), False
