@@ -11,6 +11,7 @@ from rrmd_jax.methods import estimators, updates
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.methods.optax_solver import OptaxSolver
 from rrmd_jax.methods.solver import Solver
+from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.loader import batches
 from rrmd_jax.orders.epochs import epoch_indices
@@ -23,6 +24,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AbstractSolver",
+    "BatchSum",
     "FiniteSum",
     "OptaxSolver",
     "Solution",

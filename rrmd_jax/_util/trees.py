@@ -31,9 +31,25 @@ def select(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def zero_unless(condition: ArrayLike, tree: PyTree) -> PyTree:
+    return select(condition, tree, jax.tree.map(jnp.zeros_like, tree))
+
+
 def held(tree: PyTree) -> PyTree:
     """`tree` as a constant to differentiation, whatever else than floats it holds."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def spread(name: str, prefix: PyTree, x: PyTree, absent: Any) -> PyTree:
+    """The argument `name`, which has an entry for each part of x, with one for each leaf."""
+    filled = jax.tree.map(lambda v: absent if v is None else v, prefix, is_leaf=lambda v: v is None)
+    try:
+        return jax.tree.broadcast(filled, x)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must be laid out like x, with one entry for each leaf or subtree. It is "
+            f"{jax.tree.structure(prefix)}, and x is {jax.tree.structure(x)}."
+        ) from error
 
 
 def all_finite(tree: PyTree) -> Bool[Array, ""]:

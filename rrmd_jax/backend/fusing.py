@@ -23,8 +23,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
-from rrmd_jax._util import tracing
-from rrmd_jax.backend import compiling
+from rrmd_jax._util import replay, tracing
+from rrmd_jax.backend import compiling, fetching
 
 # YNNPACK's kernels cannot be called from inside a fused loop.
 _OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""} | compiling.QUICKLY
@@ -116,7 +116,7 @@ def fused(function: Callable) -> Callable:
     """`function`, with each of its outermost scans that suits compiled as one function."""
 
     def fuse(scan: Any) -> Callable:
-        plain = _operation(scan)
+        plain = replay.operation(scan)
         return functools.partial(as_one_function, plain) if _has_loop(scan) else plain
 
     return _with_scans(function, fuse)
@@ -126,47 +126,38 @@ def unrolled(function: Callable, steps: int) -> Callable:
     """`function`, whose outermost scans take so many steps in each turn."""
 
     def unroll(scan: Any) -> Callable:
-        return _operation(scan.replace(params=scan.params | {"unroll": steps}))
+        return replay.operation(scan.replace(params=scan.params | {"unroll": steps}))
 
     return function if steps == 1 else _with_scans(function, unroll)
 
 
 def _with_scans(function: Callable, remake: Callable[[Any], Callable]) -> Callable:
-    def call(*arguments: PyTree) -> PyTree:
-        trace, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = _replay(remake, trace, *jax.tree.leaves(arguments))
-        return jax.tree.structure(shapes).unflatten(results)
+    def rule(equation: Any) -> Callable:
+        if not any(_outermost_scans(equation)):
+            return replay.operation(equation)
+        body = equation.params["jaxpr"]
+        if equation.primitive.name == "jit":
+            return functools.partial(replay.run, rule, body)
+        if not _fetches_blocks(equation):
+            return remake(equation)
+        body = jax.make_jaxpr(functools.partial(replay.run, rule, body))(*body.in_avals)
+        return replay.operation(equation.replace(params=equation.params | {"jaxpr": body}))
 
-    return call
-
-
-def _replay(remake: Callable[[Any], Callable], trace: Any, *arguments: Any) -> list:
-    jaxpr = getattr(trace, "jaxpr", trace)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*trace.consts, *arguments], strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, jax.extend.core.Literal) else values[var]
-
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "scan":
-            apply = remake(equation)
-        elif any(_outermost_scans(equation)):
-            apply = functools.partial(_replay, remake, equation.params["jaxpr"])
-        else:
-            apply = _operation(equation)
-        with equation.ctx.manager:
-            results = apply(*map(read, equation.invars))
-        results = results if equation.primitive.multiple_results else [results]
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return replay.rewritten(function, rule)
 
 
 def _outermost_scans(equation: Any) -> Iterator[Any]:
-    if equation.primitive.name == "scan":
-        yield equation
-    elif equation.primitive.name == "jit":
+    if equation.primitive.name == "jit" or _fetches_blocks(equation):
         for inner in equation.params["jaxpr"].eqns:
             yield from _outermost_scans(inner)
+    elif equation.primitive.name == "scan":
+        yield equation
+
+
+def _fetches_blocks(equation: Any) -> bool:
+    """Whether it is a scan that calls the host for rows. The steps are then in a scan within it."""
+    body = equation.params["jaxpr"].eqns if equation.primitive.name == "scan" else ()
+    return {fetching.OPERATION, "scan"} <= {inner.primitive.name for inner in body}
 
 
 def _has_loop(equation: Any) -> bool:
@@ -214,11 +205,6 @@ def _suits(equation: Any) -> bool:
 def _lowers_simply(equation: Any) -> bool:
     operands = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
     try:
-        return not _UNSUITED.search(jax.jit(_operation(equation)).lower(*operands).as_text())
+        return not _UNSUITED.search(jax.jit(replay.operation(equation)).lower(*operands).as_text())
     except Exception:  # Some operations make no sense alone.
         return False
-
-
-def _operation(equation: Any) -> Callable:
-    primitive = equation.primitive
-    return functools.partial(primitive.bind, **primitive.get_bind_params(equation.params))

@@ -17,8 +17,11 @@ from jaxtyping import Array, Bool, Int, PyTree
 from rrmd_jax._util import checks, trees
 from rrmd_jax.backend import chunks, platform
 from rrmd_jax.objectives.batch import Batch
+from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import Objective, Quantity
+from rrmd_jax.objectives.over_rows import OverRows
+from rrmd_jax.objectives.row_unknowns import RowUnknowns
 
 RUNS, ROWS = "runs", "rows"
 
@@ -50,15 +53,13 @@ class SplitSum(Objective):
 
     def sum_batch(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
         local, held = self._locate(batch)
-        if chunks.is_small_model(x, self.local.data):
+        if chunks.is_small_model(x, self.local.row_table):
             # Computing on all B places costs less than sending rows would.
             held &= True if batch.mask is None else batch.mask != 0
             rows = jnp.where(held, local, local[held.argmax()])
             weights = held if batch.factors is None else held * batch.factors
             total = self.local.sum_batch(quantity, x, Batch(rows, None, weights, 1.0, batch.size))
-            return lax.psum(
-                trees.select(held.any(), total, jax.tree.map(jnp.zeros_like, total)), ROWS
-            )
+            return lax.psum(trees.zero_unless(held.any(), total), ROWS)
 
         # The devices deal the rows out afresh, so that each has its share whatever the order.
         share = math.ceil(batch.size / lax.axis_size(ROWS))
@@ -70,7 +71,7 @@ class SplitSum(Objective):
         def deal(leaf: Array) -> Array:
             return lax.all_to_all(leaf[local[rows]], ROWS, 0, 0)[holders, jnp.arange(share)]
 
-        dealt = trees.replace(self.local, data=jax.tree.map(deal, self.local.data))
+        dealt = self.local.with_table(jax.tree.map(deal, self.local.row_table))
         weights = (mine < batch.size) * (True if batch.mask is None else batch.mask[own])
         whole = Batch(jnp.uint32(0), None, weights, 1.0, share)
         return lax.psum(dealt.sum_batch(quantity, x, whole), ROWS)
@@ -78,7 +79,7 @@ class SplitSum(Objective):
     def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
         local, held = self._locate(batch)
         found = self.local.for_each(quantity, x, Batch(local, None, None, 1.0, batch.size))
-        own = jax.vmap(trees.select)(held, found, jax.tree.map(jnp.zeros_like, found))
+        own = jax.vmap(trees.zero_unless)(held, found)
         return lax.psum(own, ROWS)
 
     def for_stacked_runs(self) -> "SplitSum":
@@ -89,6 +90,13 @@ class SplitSum(Objective):
 
     def with_floor(self, power: Array) -> "SplitSum":
         return SplitSum(self.local.with_floor(power), self.rows)
+
+    @property
+    def row_unknowns(self) -> RowUnknowns | None:
+        return self.local.row_unknowns
+
+    def in_window(self, rows: Array) -> "SplitSum":
+        return SplitSum(self.local.in_window(rows), self.rows)
 
     def _first_row(self) -> Int[Array, ""]:
         return lax.axis_index(ROWS) * self.local.size
@@ -113,11 +121,16 @@ def as_mesh(mesh: Any) -> Mesh | None:
     return Mesh(devices.reshape(shape), (RUNS, ROWS), axis_types=(AxisType.Auto,) * 2)
 
 
-def place_data(f: FiniteSum, mesh: Mesh | None) -> Any:
+def place_data(f: OverRows, mesh: Mesh | None) -> Any:
     """`f` with its data on the mesh: split along `rows`, and shared along `runs`."""
     if mesh is None:
         return f
-    if mesh.shape[ROWS] > 1 and (names := f.overridden()):
+    if mesh.shape[ROWS] > 1 and f.is_streamed:
+        raise ValueError(
+            "Streamed data lies on no device, so a mesh of rows has nothing to split. Use a mesh "
+            "of runs, or leave out stream=True."
+        )
+    if mesh.shape[ROWS] > 1 and isinstance(f, FiniteSum) and (names := f.overridden()):
         raise ValueError(
             f"{type(f).__name__} overrides {names[0]}, which cannot be split over a mesh of rows. "
             "Put the change into the loss, or use a mesh of runs."
@@ -139,8 +152,11 @@ def place_data(f: FiniteSum, mesh: Mesh | None) -> Any:
             stretches[device].block_until_ready()
         return jax.make_array_from_single_device_arrays(shape, sharding, [*stretches.values()])
 
-    placed = trees.replace(f, data=jax.tree.map(place, f.data), loss=replicate(f.loss, mesh))
-    return placed if mesh.shape[ROWS] == 1 else SplitSum(placed, f.size)
+    rest = replicate(f.with_table(jax.tree.map(lambda _: np.float32(0), f.row_table)), mesh)
+    placed = rest.with_table(jax.tree.map(place, f.row_table))
+    if mesh.shape[ROWS] == 1:
+        return placed
+    return placed.sharded(P(ROWS)) if isinstance(f, BatchSum) else SplitSum(placed, f.size)
 
 
 def _padded(rows: Any, spare: int) -> Any:
@@ -181,11 +197,18 @@ def over_tasks(function: Callable, job: Any, shared: PyTree, tasks: PyTree, runs
         return on_device(job, shared, tasks)
     specs = jax.tree.map(lambda _: P(), job)
     if isinstance(job.f, SplitSum):
-        split = jax.tree.map(lambda _: P(ROWS), job.f.local.data)
-        specs = eqx.tree_at(lambda job: job.f.local.data, specs, split)
+        split = specs.f.local.with_table(jax.tree.map(lambda _: P(ROWS), job.f.local.row_table))
+        specs = trees.replace(specs, f=SplitSum(split, job.f.size))
+    # A loss that sees a whole batch is left to XLA to split, statistics over the batch and all.
+    by_hand = {RUNS} if isinstance(job.f, BatchSum) and job.mesh.shape[ROWS] > 1 else {RUNS, ROWS}
     # With `check_vma`, a gradient at a point that the runs share would be summed over devices.
     return jax.shard_map(
-        on_device, mesh=job.mesh, in_specs=(specs, P(), P(RUNS)), out_specs=P(RUNS), check_vma=False
+        on_device,
+        mesh=job.mesh,
+        in_specs=(specs, P(), P(RUNS)),
+        out_specs=P(RUNS),
+        axis_names=by_hand,
+        check_vma=False,
     )(job, shared, tasks)
 
 

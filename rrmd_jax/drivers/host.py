@@ -1,4 +1,4 @@
-"""The host's loop over compiled stretches of epochs: progress, saves and Ctrl-C."""
+"""The host's loop over compiled stretches of epochs: progress, saves, callbacks and Ctrl-C."""
 
 import sys
 import time
@@ -28,16 +28,28 @@ def run_in_stretches(
     runs: list[loop.Run],
     checkpoint: Checkpoint | None,
     progress: bool | str,
+    watch: Callable[[list[loop.Run], int], bool] | None,
 ) -> list[loop.Run]:
-    """The runs after all their epochs, going on from the checkpoint if it has been saved."""
+    """The runs after all their epochs, going on from the checkpoint if it has been saved.
+
+    `watch` gets them at each entry of the history, with its index, and tells whether to stop.
+    """
     reached = (0, runs) if checkpoint is None else checkpoint.resume(runs)
     advances = [_advancer(job, *group) for group in groups]
     bar = progress_bar(progress, reached[0], job.epochs, "epoch")
     stretch, save_at = 1, time.monotonic() + _SAVE_SECONDS
+
+    def is_told_to_stop(done: int, runs: list[loop.Run]) -> bool:
+        if watch is None or (done % job.record_every and done < job.epochs):
+            return False
+        return bool(devices.agree(np.int32(watch(runs, job.slot(done))), job.mesh))
+
     try:
-        while reached[0] < job.epochs:
+        while not (stop := is_told_to_stop(*reached)) and reached[0] < job.epochs:
             began, (first, runs) = time.monotonic(), reached
             last = min(first + stretch, job.epochs)
+            if watch is not None:
+                last = min(last, job.slot(first + 1) * job.record_every)
             span = (np.int32(first), np.int32(last))
             runs = [
                 jax.block_until_ready(advance(some, span))
@@ -54,7 +66,7 @@ def run_in_stretches(
                 save_at = now + max(_SAVE_SECONDS, (time.monotonic() - now) / _SAVE_SHARE)
             if bar is not None:
                 bar.update(last - first)
-    except KeyboardInterrupt:
+    except BaseException:  # Ctrl-C, or a fault in the callback or on the disk that holds the data.
         # A save needs every process, and the others may not have been interrupted.
         if checkpoint is not None and not devices.spans_processes(job.mesh):
             checkpoint.save(*reached)
@@ -62,7 +74,11 @@ def run_in_stretches(
     finally:
         if bar is not None:
             bar.close()
-    return reached[1]
+    if not stop:
+        return reached[1]
+    if checkpoint is not None:  # As runs that can go on.
+        checkpoint.save(*reached)
+    return [loop.stopped(some, job.slot(reached[0])) for some in reached[1]]
 
 
 def _advancer(job: loop.Job, shared: Method, tasks: Tasks) -> Callable:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,8 @@ from rrmd_jax._util import trees
 from rrmd_jax.backend import compiling, fusing, memory, stacking
 from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.groups import Group, Tasks
-from rrmd_jax.drivers.solution import History, Solution, Status
+from rrmd_jax.drivers.solution import History, LastStates, Solution, Status
+from rrmd_jax.methods import traits
 from rrmd_jax.methods.adapter import Method
 from rrmd_jax.objectives.objective import Objective
 
@@ -48,6 +49,7 @@ class Job(eqx.Module):
 class Point(eqx.Module):
     params: PyTree
     epoch: Int[Array, ""]
+    training: Any = None  # a `BatchSum`'s
 
 
 class HistoryEntry(eqx.Module):
@@ -59,12 +61,13 @@ class HistoryEntry(eqx.Module):
 class Run(eqx.Module):
     """One run between epochs. These names are part of the checkpoint format."""
 
-    state: Any  # the method's own; junk once the run has stopped
+    state: Any  # the method's own; junk once the run has diverged
     status: Int[Array, ""]
     finite: Point  # the last finite iterate
     recorded: PyTree = None  # the last iterate whose objective was seen to be finite
     entry: Any = None  # its `HistoryEntry`
     history: Any = None  # all of them
+    training: Any = None  # that of `recorded`
 
 
 @compiling.jit_quickly
@@ -75,13 +78,14 @@ def start(job: Job, shared: Method, tasks: Tasks) -> Run:
         def one(key: Array, own: Method, steps: Any) -> Run:
             method = eqx.combine(own, shared)
             state = method.init(job.f, job.x0, key, _step(steps, 0))
-            point = Point(state.params, jnp.int32(0))
+            point = Point(state.params, jnp.int32(0), method.first_training(job.f, state))
             if not job.record_every:
                 return Run(state, jnp.int32(Status.FINISHED), point)
             entry = _entry(job, method, point)
             status = jnp.where(jnp.isfinite(entry.objective), Status.FINISHED, Status.DIVERGED)
             history = jax.tree.map(lambda leaf: lax.broadcast(leaf, (job.entries,)), entry)
-            return Run(state, status.astype(jnp.int32), point, point.params, entry, history)
+            status = status.astype(jnp.int32)
+            return Run(state, status, point, point.params, entry, history, point.training)
 
         return jax.vmap(jax.vmap(one, (None, 0, 0)))(tasks.key, tasks.method, tasks.steps)
 
@@ -92,7 +96,7 @@ def start(job: Job, shared: Method, tasks: Tasks) -> Run:
 
 def vet(job: Job, shared: Method, tasks: Tasks) -> fusing.Fusibility | None:
     """The verdict for `advance`. Stacked runs need the matrix products that fusing would lose."""
-    if tasks.width > 1 or isinstance(job.f, devices.SplitSum):
+    if tasks.width > 1 or (job.mesh is not None and job.mesh.shape[devices.ROWS] > 1):
         return None
     return fusing.vet(_first_epoch, job.f, job.x0, shared, tasks)
 
@@ -138,8 +142,7 @@ def advance(
 def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Solution:
     """The solution with leading axes (solvers, keys), or with none if `single`."""
 
-    def solution(group: Group, lanes: Run) -> Solution:
-        runs = group.collect(lanes)
+    def solution(runs: Run, group: Group) -> Solution:
         epochs, objective = runs.history.epoch, runs.history.objective
         first, last = objective[..., 0], objective[..., -1]
         blown_up = last - first > _BLOW_UP * jnp.maximum(1, jnp.abs(first))
@@ -147,15 +150,36 @@ def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Soluti
         setup, each = costs.astype(jnp.int32) if costs.dtype.kind in "iu" else costs
         passes = (epochs > 0) * setup + epochs * each
         status = jnp.where(blown_up, jnp.int32(Status.DIVERGED), runs.status)
-        return Solution(
-            runs.recorded, status, History(epochs, passes, objective, runs.history.record)
-        )
+        state = runs.state if alike else None
+        state = jax.vmap(jax.vmap(trees.zero_unless))(status != Status.DIVERGED, state)
+        last = LastStates(state, getattr(runs.training, "state", None))
+        history = History(epochs, passes, objective, runs.history.record)
+        return Solution(runs.recorded, status, history, last)
 
-    parts = list(map(solution, groups, runs))
+    runs = [
+        group.collect(dataclasses.replace(lanes, state=traits.own_state(lanes.state)))
+        for group, lanes in zip(groups, runs, strict=True)
+    ]
+    alike = len({_layout(some.state) for some in runs}) == 1
+    parts = list(map(solution, runs, groups))
     if single:
         return jax.tree.map(lambda leaf: leaf[0, 0], parts[0])
     place = jnp.argsort(jnp.concatenate([group.members for group in groups]))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[place], *parts)
+
+
+@jax.jit
+def stopped(runs: Run, slot: ArrayLike) -> Run:
+    """The runs once they are told to stop at this entry of the history, which then repeats."""
+    status = jnp.where(runs.status == Status.FINISHED, jnp.int32(Status.STOPPED), runs.status)
+    slots = jnp.minimum(jnp.arange(runs.history.epoch.shape[2]), slot)
+    history = jax.tree.map(lambda leaf: leaf[:, :, slots], runs.history)
+    return dataclasses.replace(runs, status=status, history=history)
+
+
+def _layout(states: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(states)
+    return structure, *((leaf.shape[2:], leaf.dtype) for leaf in leaves)
 
 
 def _mover(job: Job, shared: Method, task: Tasks, width: int, fuse: bool) -> Callable:
@@ -277,29 +301,32 @@ def _judge(job: Job, method: Method, step: Array, epoch: Array, run: Run, state:
     """The run once it has taken in the state that an epoch reached."""
     running, finite = run.status == Status.FINISHED, method.is_finite(state)
     status = jnp.where(finite, Status.FINISHED, Status.DIVERGED)
+    point = Point(state.params, epoch, traits.training(state))
     if job.tol is not None:
         met = method.is_stationary(job.f, state, step, job.tol)
         status = jnp.where(finite & met, Status.CONVERGED, status)
+        state = trees.select(running, state, run.state)
     return dataclasses.replace(
         run,
         state=state,
         status=jnp.where(running, status, run.status).astype(jnp.int32),
-        finite=trees.select(running & finite, Point(state.params, epoch), run.finite),
+        finite=trees.select(running & finite, point, run.finite),
     )
 
 
 def _accept(run: Run, entry: HistoryEntry) -> Run:
     """The run once it has taken in the entry of its last finite iterate."""
     good = jnp.isfinite(entry.objective)
-    params, entry = trees.select(good, (run.finite.params, entry), (run.recorded, run.entry))
+    old = Point(run.recorded, run.entry.epoch, run.training), run.entry
+    point, entry = trees.select(good, (run.finite, entry), old)
     status = jnp.where(good, run.status, jnp.int32(Status.DIVERGED))
-    return Run(run.state, status, Point(params, entry.epoch), params, entry, run.history)
+    return Run(run.state, status, point, point.params, entry, run.history, point.training)
 
 
 def _entry(job: Job, method: Method, point: Point) -> HistoryEntry:
     record = None if job.record is None else job.record(point.params)
     record = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), record)
-    return HistoryEntry(point.epoch, method.objective(job.f, point.params), record)
+    return HistoryEntry(point.epoch, method.objective(job.f, point.params, point.training), record)
 
 
 def _require_memory(states: Any, device_count: int) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,12 +20,13 @@ from rrmd_jax.drivers.groups import Group, make_groups
 from rrmd_jax.drivers.solution import Solution, Status
 from rrmd_jax.methods import traits
 from rrmd_jax.methods.base import AbstractSolver
+from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
 
 
 def minimize(
-    f: FiniteSum,
+    f: FiniteSum | BatchSum,
     x0: PyTree,
     solver: AbstractSolver,
     *,
@@ -37,11 +39,12 @@ def minimize(
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
     unroll: int = 1,
+    callback: Callable[[Solution], bool | None] | None = None,
 ) -> Solution:
     """Minimise a finite sum.
 
-    Without `progress` and `checkpoint` it works under `jit`, `vmap` and `grad`, where it skips the
-    checks that need values. A gradient through it is that of the unrolled run.
+    Without `progress`, `checkpoint` and `callback` it works under `jit`, `vmap` and `grad`, where
+    it skips the checks that need values. A gradient through it is that of the unrolled run.
 
     Args:
         f: The objective.
@@ -50,7 +53,8 @@ def minimize(
             `Solver` without a step measures one as it goes, and lets it fall over the epochs.
         epochs: The most passes over the rows.
         key: The random key, which decides the order of the rows.
-        record_every: The epochs between entries of the history. Each entry costs a pass.
+        record_every: The epochs between entries of the history. Each entry costs a pass, but
+            for a `BatchSum`.
         record: A traceable function of x, whose values are kept in `history.record`.
         tol: Stop after an epoch that leaves `theory.stationarity` at or below this, unless that
             is only because x lies near the boundary while the gradient points inward. The test
@@ -62,6 +66,9 @@ def minimize(
         mesh: Devices, with an axis `"runs"` for a sweep's runs, `"rows"` for the data, or both.
         unroll: The steps in each turn of an epoch's loop. On an accelerator, a few make small steps
             quicker, and take longer to compile.
+        callback: A Python function, which gets the `Solution` so far at each entry of the history,
+            from the one that the run starts or resumes at. If it returns True, the run ends there
+            as STOPPED. Its checkpoint can still be resumed.
 
     Returns:
         The `Solution`. If the run diverged, its status says so, and so does a `RuntimeWarning`.
@@ -78,7 +85,7 @@ def minimize(
         "solver (sweep takes a list)" if isinstance(solver, list) else "solver", solver
     )
     keys = trees.take_keys(checks.random_keys("key", key), None)
-    options = (epochs, record_every, record, tol, progress, checkpoint, mesh, unroll)
+    options = (epochs, record_every, record, tol, progress, checkpoint, mesh, unroll, callback)
     solution = _run(f, x0, [solver], keys, *options, single=True)
     if checks.is_traced(solution.status):
         return solution
@@ -95,7 +102,7 @@ def minimize(
 
 
 def sweep(
-    f: FiniteSum,
+    f: FiniteSum | BatchSum,
     x0: PyTree,
     solvers: Sequence[AbstractSolver],
     *,
@@ -108,6 +115,7 @@ def sweep(
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
     unroll: int = 1,
+    callback: Callable[[Solution], bool | None] | None = None,
 ) -> Solution:
     """Run every solver under every key. The other arguments are those of `minimize`.
 
@@ -133,12 +141,12 @@ def sweep(
     for index, solver in enumerate(solvers):
         traits.require_solver(f"solvers[{index}]", solver)
     keys = checks.random_keys("keys", keys, ndim=1)
-    options = (epochs, record_every, record, tol, progress, checkpoint, mesh, unroll)
+    options = (epochs, record_every, record, tol, progress, checkpoint, mesh, unroll, callback)
     return _run(f, x0, solvers, keys, *options, single=False)
 
 
 def _run(
-    f: FiniteSum,
+    f: FiniteSum | BatchSum,
     x0: PyTree,
     solvers: list[AbstractSolver],
     keys: Key[Array, " keys"],
@@ -150,12 +158,15 @@ def _run(
     path: Any,
     mesh: Mesh | None,
     unroll: int,
+    callback: Callable | None,
     *,
     single: bool,
 ) -> Solution:
     transformed = tracing.is_transformed()
-    if transformed and (progress or path is not None):
-        raise ValueError("progress and checkpoint cannot work under jit, vmap or grad.")
+    if transformed and (progress or path is not None or callback is not None):
+        raise ValueError("callback, progress and checkpoint cannot work under jit, vmap or grad.")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of the Solution, got {callback!r}.")
     x0, mesh = as_start(f, x0), devices.as_mesh(mesh)
     epochs = checks.count("epochs", epochs, least=0)
     record_every, unroll = (
@@ -163,7 +174,9 @@ def _run(
         checks.count("unroll", unroll),
     )
     record = None if record is None else functions.jittable("record", record, "x", like=x0)
-    tol = None if tol is None else checks.number("tol", tol, zero=True)
+    if tol is not None:
+        tol = checks.number("tol", tol, zero=True)
+        f.require_exact("tol")
     traits.check_run(f, x0, solvers, keys, epochs)
 
     # A mesh that the caller has set has other axis types, or its devices in another order.
@@ -178,24 +191,46 @@ def _run(
             (devices.replicate(group.shared, mesh), devices.place_tasks(group.tasks, mesh))
             for group in groups
         ]
+        bare = [dataclasses.replace(group, shared=None, tasks=None) for group in groups]
+        finish = functools.partial(_solution, bare, mesh is not None and not transformed, single)
         runs = [loop.start(job, *tasks) for tasks in placed]
         if not transformed:
             _check_objective(runs[0])
             saves = None if path is None else Checkpoint(path, f, x0, solvers, keys, job, groups)
             with contextlib.nullcontext() if saves is None else saves.locked():
-                runs = host.run_in_stretches(job, placed, runs, saves, progress)
+                watch = None if callback is None else _watcher(callback, finish)
+                runs = host.run_in_stretches(job, placed, runs, saves, progress, watch)
         elif epochs:
             runs = [
                 loop.advance(job, *tasks, some, None)
                 for tasks, some in zip(placed, runs, strict=True)
             ]
-    runs = [dataclasses.replace(some, state=None, finite=None) for some in runs]
-    if mesh is not None and not transformed:
-        runs = devices.to_host(runs)
-    bare = [dataclasses.replace(group, shared=None, tasks=None) for group in groups]
-    solution = loop.finish(bare, runs, single)
+    solution = finish(runs)
     _warn_of_idle_epochs(groups, solution.history.epochs, single)
     return solution
+
+
+def _solution(groups: list[Group], spread: bool, single: bool, runs: list[loop.Run]) -> Solution:
+    runs = [dataclasses.replace(some, finite=None) for some in runs]
+    if spread:
+        runs = trees.wrap_keys(devices.to_host(trees.raw_keys(runs)), like=runs)
+    return loop.finish(groups, runs, single)
+
+
+def _watcher(callback: Callable, finish: Callable) -> Callable[[list[loop.Run], int], bool]:
+    def watch(runs: list[loop.Run], slot: int) -> bool:
+        ended = all(np.all(devices.to_host(some.status) != Status.FINISHED) for some in runs)
+        solution = finish(runs)
+        status = solution.status if solution.status.ndim else Status(int(solution.status))
+        # On the host, where a new length compiles nothing.
+        so_far = (slice(None),) * solution.status.ndim + (slice(slot + 1),)
+        history = jax.tree.map(lambda leaf: np.asarray(leaf)[so_far], solution.history)
+        answer = callback(dataclasses.replace(solution, status=status, history=history))
+        if answer is not None and (np.shape(answer) or np.asarray(answer).dtype != bool):
+            raise TypeError(f"callback must return True to stop, or False or None; got {answer!r}.")
+        return ended or bool(answer)
+
+    return watch
 
 
 def _warn_of_idle_epochs(groups: Sequence[Group], reached: Array, single: bool) -> None:
@@ -222,5 +257,5 @@ def _check_objective(runs: loop.Run) -> None:
     if not np.isfinite(value):
         raise ValueError(
             f"The objective at x0 is {value}: start where the loss is finite for every row, "
-            "and look for infinities in the data."
+            "and look for infinities in the data, or NaN if it is streamed."
         )

@@ -1,9 +1,14 @@
 """What a run returns."""
 
 import enum
+from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
+
+from rrmd_jax._util import checks, trees
 
 
 class Status(enum.IntEnum):
@@ -15,12 +20,14 @@ class Status(enum.IntEnum):
         DIVERGED: An iterate or the objective stopped being finite, or the objective ended more
             than 1000 · max(1, |f(x0)|) above its start. For `solve`, f falls without bound.
         STALLED: `solve` can get no further, and cannot tell that it is at a minimiser.
+        STOPPED: The `callback` ended it.
     """
 
     FINISHED = 0
     CONVERGED = 1
     DIVERGED = 2
     STALLED = 3
+    STOPPED = 4
 
 
 class History(eqx.Module):
@@ -33,7 +40,8 @@ class History(eqx.Module):
         epochs: The epochs finished at each entry.
         passes: The method's gradient passes over the data. Monitoring is not counted. They are
             floats if the step is measured.
-        objective: f(x), with the ℓ1 term if there is one.
+        objective: f(x), with the ℓ1 term if there is one. For a `BatchSum`, the mean training loss
+            of the epoch before, and at first the mean loss at x0.
         record: The values of the caller's `record` function, or None.
     """
 
@@ -41,6 +49,25 @@ class History(eqx.Module):
     passes: Int[Array, "*runs entries"]
     objective: Float[Array, "*runs entries"]
     record: PyTree
+
+
+class LastStates(eqx.Module):
+    """The solver's state and a `BatchSum`'s, with their keys as integers, which NumPy can hold."""
+
+    raw: tuple[PyTree, PyTree]
+    key_kinds: tuple = eqx.field(static=True)
+
+    def __init__(self, state: PyTree, model_state: PyTree) -> None:
+        leaves = jax.tree.leaves((state, model_state))
+        self.raw = trees.raw_keys((state, model_state))
+        self.key_kinds = tuple(jax.random.key_impl(a) if trees.is_key(a) else None for a in leaves)
+
+    def restored(self) -> tuple[PyTree, PyTree]:
+        leaves, structure = jax.tree.flatten(self.raw)
+        return structure.unflatten(
+            leaf if kind is None else jax.random.wrap_key_data(leaf, impl=kind)
+            for leaf, kind in zip(leaves, self.key_kinds, strict=True)
+        )
 
 
 class Solution(eqx.Module):
@@ -55,3 +82,20 @@ class Solution(eqx.Module):
     params: PyTree
     status: Status | Int[Array, "*runs"]
     history: History
+    _last: LastStates | None = eqx.field(default=None, repr=False)
+
+    @property
+    def state(self) -> Any:
+        """The solver's last state: `solver.epoch(f, sol.state)` goes on where the run ended.
+
+        It is None after `solve`, after a divergence, and after a sweep of solvers whose states are
+        laid out differently. Among a sweep's runs or under `jit`, a diverged run's is all zeros.
+        """
+        known = not checks.is_traced(self.status) and not np.ndim(self.status)
+        diverged = known and self.status == Status.DIVERGED
+        return None if self._last is None or diverged else self._last.restored()[0]
+
+    @property
+    def model_state(self) -> PyTree:
+        """The state of a `BatchSum` that belongs to `params`, or None."""
+        return None if self._last is None else self._last.restored()[1]

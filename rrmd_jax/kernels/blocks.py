@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import KeyPath, keystr
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels import vectors
 from rrmd_jax.kernels.base import Kernel
 from rrmd_jax.kernels.geometry import Geometry, as_geometry, entrywise, point_map
@@ -100,11 +101,14 @@ class Blocks(Geometry):
     def advance(self, p: PyTree, update: PyTree) -> PyTree:
         return self.map_parts(lambda h: h.advance, p, update)
 
-    def shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
-        return self.map_parts(lambda h: lambda q: h.shrink(q, threshold), p)
+    def shrink(self, p: PyTree, threshold: PyTree) -> PyTree:
+        return self.map_parts(lambda h: h.shrink, p, l1_term.by_leaf(threshold, p))
 
-    def direction(self, p: PyTree, grad: PyTree, step: Array, l1: ArrayLike | None) -> PyTree:
-        return self.map_parts(lambda h: lambda q, g: h.direction(q, g, step, l1), p, grad)
+    def direction(self, p: PyTree, grad: PyTree, step: Array, l1: PyTree) -> PyTree:
+        def method(h: Geometry) -> Callable:
+            return lambda q, g, weights=None: h.direction(q, g, step, weights)
+
+        return self.map_parts(method, p, grad, *(() if l1 is None else [l1_term.by_leaf(l1, p)]))
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         return self.map_parts(lambda h: lambda q, v: h.gap(q, v, step), p, direction)

@@ -30,7 +30,7 @@ def is_stranded(
     grad: PyTree,
     grad_at: Callable[[PyTree], PyTree],
     step: Array,
-    l1: ArrayLike | None,
+    l1: PyTree,
     tol: ArrayLike,
 ) -> Bool[Array, ""]:
     """Whether x has a witness. It takes one more gradient, at the likeliest candidate."""

@@ -152,16 +152,17 @@ class Geometry(Kernel):
         """The dual point after a step. `Solver` and `mirror_step` both go through here."""
         return jax.tree.map(jnp.add, p, update)
 
-    def shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
+    def shrink(self, p: PyTree, threshold: PyTree) -> PyTree:
         """The dual point of argmin_x threshold·‖x‖₁ + D_h(x, ∇h*(p))."""
-        return jax.tree.map(lambda q, kink: l1_term.shrink(q, kink, threshold), p, self.kink(p))
+        return jax.tree.map(l1_term.shrink, p, self.kink(p), l1_term.by_leaf(threshold, p))
 
-    def direction(self, p: PyTree, grad: PyTree, step: Array, l1: ArrayLike | None) -> PyTree:
+    def direction(self, p: PyTree, grad: PyTree, step: Array, l1: PyTree) -> PyTree:
         """The dual displacement of a proximal gradient step, divided by its length `step`."""
         if l1 is None:
             return jax.tree.map(jnp.negative, grad)
         return jax.tree.map(
-            lambda q, kink, g: l1_term.direction(q, kink, g, step, l1), p, self.kink(p), grad
+            lambda q, kink, g, weight: l1_term.direction(q, kink, g, step, weight),
+            *(p, self.kink(p), grad, l1_term.by_leaf(l1, p)),
         )
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:

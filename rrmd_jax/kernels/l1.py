@@ -1,9 +1,32 @@
-"""The Bregman proximal step of an ℓ1 term, which is soft thresholding of the dual point."""
+"""An ℓ1 term, and its Bregman proximal step, which is soft thresholding of the dual point."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
+from rrmd_jax._util import checks, trees
 from rrmd_jax.kernels.vectors import cast
+
+
+def as_weights(l1: Any) -> PyTree:
+    """A user's `l1`: None, a number, or a pytree of numbers."""
+    return jax.tree.map_with_path(
+        lambda path, weight: checks.number(f"l1{jax.tree_util.keystr(path)}", weight, zero=True), l1
+    )
+
+
+def by_leaf(l1: PyTree, x: PyTree) -> PyTree:
+    return None if l1 is None else trees.spread("l1", l1, x, 0.0)
+
+
+def value(l1: PyTree, x: PyTree) -> Any:
+    """Σ λ‖leaf‖₁ over the leaves of x."""
+    if l1 is None:
+        return 0.0
+    terms = jax.tree.map(lambda weight, leaf: weight * jnp.abs(leaf).sum(), by_leaf(l1, x), x)
+    return sum(jax.tree.leaves(terms))
 
 
 def shrink(p: Array, kink: ArrayLike, threshold: ArrayLike) -> Array:

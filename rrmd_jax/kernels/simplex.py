@@ -5,7 +5,7 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from rrmd_jax.backend import loops
 from rrmd_jax.kernels import special, vectors
@@ -85,10 +85,10 @@ class OnSimplex(Geometry):
 
     # ‖x‖₁ is 1 all over the simplex, so an ℓ1 term moves nothing.
 
-    def shrink(self, p: PyTree, threshold: ArrayLike) -> PyTree:
+    def shrink(self, p: PyTree, threshold: PyTree) -> PyTree:
         return p
 
-    def direction(self, p: PyTree, grad: PyTree, step: Array, l1: ArrayLike | None) -> PyTree:
+    def direction(self, p: PyTree, grad: PyTree, step: Array, l1: PyTree) -> PyTree:
         return super().direction(p, grad, step, None)
 
 

@@ -9,7 +9,7 @@ from rrmd_jax.kernels.geometry import Geometry
 
 @jax.jit
 def measure(
-    kernel: Geometry, dual: PyTree, grad: PyTree, step: ArrayLike, l1: ArrayLike | None = None
+    kernel: Geometry, dual: PyTree, grad: PyTree, step: ArrayLike, l1: PyTree = None
 ) -> Float[Array, ""]:
     """𝒢 at the point whose dual point and gradient are given."""
     dual, length = vectors.widen((dual, step))

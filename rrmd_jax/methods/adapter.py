@@ -15,8 +15,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Key, PyTree
 from rrmd_jax._util import checks, tracing, trees
 from rrmd_jax.backend import fusing, stacking
 from rrmd_jax.kernels import boundary, stationarity
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.methods import traits, underflow
 from rrmd_jax.methods.measured_step import MeasuredStep
+from rrmd_jax.methods.training import Trained
+from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.objective import Objective
 
 
@@ -49,9 +52,13 @@ class Method(eqx.Module):
         solver = traits.thaw(trees.replace(self.frozen, leaves=leaves))
         return trees.replace(solver, step_size=_weakly(step)) if self.takes_steps else solver
 
-    def stepping(self, step: ArrayLike) -> Any:
+    def stepping(self, f: Objective, step: ArrayLike) -> Any:
         """What runs the epochs."""
-        return MeasuredStep(self.solver(), step) if self.measures else self.solver(step)
+        if self.measures:
+            return MeasuredStep(self.solver(), step)
+        solver = self.solver(step)
+        needs_help = isinstance(f, BatchSum) and not traits.carries_training(solver)
+        return Trained(solver) if needs_help else solver
 
     def unguarded(self) -> "Method":
         """A quicker method that gives the same results for as long as no run diverges."""
@@ -59,7 +66,7 @@ class Method(eqx.Module):
         return self if same else trees.replace(self, guards=False)
 
     def init(self, f: Objective, x0: PyTree, key: Key[Array, ""], step: ArrayLike) -> Any:
-        solver = self.stepping(step)
+        solver = self.stepping(f, step)
         state = _as_arrays(solver, "init", solver.init(f, x0, key))
         what = f"{type(solver).__name__}.init must give params the shapes of x0"
         _require_same(what, "params", state.params, x0, dtypes=False)
@@ -79,27 +86,37 @@ class Method(eqx.Module):
 
     @jax.jit
     def epoch(self, f: Objective, state: Any, step: ArrayLike) -> Any:
-        solver = self.stepping(step)
+        solver = self.stepping(f, step)
 
         def attempt(f: Objective) -> Any:
             return _next(solver, f, state, dtypes=True)
 
         if self.measures or not self.guards:  # The former guards an epoch before it judges it.
             return attempt(f)
-        kernel, alive = traits.kernel(solver), self.is_finite(state)
+        kernel, alive = traits.kernel(self.solver()), self.is_finite(state)
         return underflow.guarded(attempt, f, kernel, self.is_finite, alive)
 
-    def objective(self, f: Objective, x: PyTree) -> Float[Array, ""]:
+    def first_training(self, f: Objective, state: Any) -> Any:
+        """What a fresh state carries for a `BatchSum`, with the loss at the start."""
+        if not isinstance(f, BatchSum):
+            return None
+        training = traits.training(state)
+        return trees.replace(training, loss=f.mean_loss(state.params, training))
+
+    def objective(self, f: Objective, x: PyTree, training: Any) -> Float[Array, ""]:
         kernel, l1 = traits.kernel(self.solver()), traits.l1(self.solver())
-        value = underflow.guarded(lambda f: f.value(x), f, kernel) if self.guards else f.value(x)
-        if l1 is None:
-            return value
-        norm = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(x))
-        return value + jnp.asarray(l1 * norm, value.dtype)
+        if training is not None:
+            value = training.loss
+        else:
+            value = (
+                underflow.guarded(lambda f: f.value(x), f, kernel) if self.guards else f.value(x)
+            )
+        return value if l1 is None else value + jnp.asarray(l1_term.value(l1, x), value.dtype)
 
     def is_finite(self, state: Any) -> Bool[Array, ""]:
         # The rest of a state may be infinite for a reason, as a best value so far is at first.
-        return trees.all_finite((state.params, traits.stored_dual(state)))
+        loss = getattr(traits.training(state), "loss", None)
+        return trees.all_finite((state.params, traits.stored_dual(state), loss))
 
     def is_stationary(self, f: Objective, state: Any, step: Array, tol: Any) -> Bool[Array, ""]:
         """Whether 𝒢 ≤ tol, and not merely because x is stranded near the boundary."""
@@ -194,7 +211,7 @@ def _with_code(
 
 
 def _first_epoch(method: Method, f: Objective, x0: PyTree, key: Array, step: ArrayLike) -> Any:
-    return _next(method.stepping(step), f, method.init(f, x0, key, step), dtypes=True)
+    return _next(method.stepping(f, step), f, method.init(f, x0, key, step), dtypes=True)
 
 
 def _digest(function: Callable, *arguments: PyTree) -> str:

@@ -5,6 +5,7 @@ sets how long it need be, and any more would only add noise. Both fall to 0 towa
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels import vectors
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods import curvature, underflow
@@ -67,6 +69,7 @@ class MeasuredStep(AbstractSolver):
     remaining: ArrayLike
 
     def init(self, f: Objective, x0: PyTree, key: Key[Array, ""]) -> MeasuredState:
+        f.require_exact("A Solver without a step_size, which it measures,")
         frozen = trees.Frozen(self.solver, trees.is_number)
         step, grad = curvature.first_step(*trees.held((frozen, f, x0)), key)
         inner = self._with_step(step).init(f, x0, key)
@@ -116,11 +119,8 @@ class MeasuredStep(AbstractSolver):
         return dataclasses.replace(state, inner=inner)
 
     def _with_step(self, step: Array) -> Solver:
-        return trees.replace(self.solver, step_size=step, estimator=self._tallied)
-
-    @property
-    def _tallied(self) -> Tallied:
-        return Tallied(estimator_of(self.solver), self.solver.l1)
+        tallied = Tallied(estimator_of(self.solver), self.solver.l1)
+        return trees.replace(self.solver, step_size=step, estimator=tallied)
 
     def _step(self, pace: Pace, finished: Array, n: int) -> Float[Array, ""]:
         left = self.remaining / (self.remaining + finished)
@@ -147,7 +147,7 @@ class MeasuredStep(AbstractSolver):
 
     def _rose(self, old: State, new: State, before: Reading, after: Reading) -> Bool[Array, ""]:
         """Whether the sample's parts agree that the objective is higher."""
-        penalty = self._tallied.penalty
+        penalty = functools.partial(l1_term.value, self.solver.l1)
         rise = after.values - before.values + (penalty(new.x) - penalty(old.x))
         rounding = jnp.finfo(before.values.dtype).eps * jnp.abs(before.values)
         return jnp.all(rise > rounding)

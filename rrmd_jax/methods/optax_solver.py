@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 from jaxtyping import Array, ArrayLike, Int, Key, PyTree
 
 from rrmd_jax import schedules
@@ -26,6 +25,7 @@ class OptaxState(NamedTuple):
     order: PyTree
     key: Key[Array, ""]
     epoch: Int[Array, ""]
+    training: PyTree  # a `BatchSum`'s
 
 
 class OptaxSolver(AbstractSolver):
@@ -71,7 +71,7 @@ class OptaxSolver(AbstractSolver):
         """The state before the first epoch."""
         x0, key, epoch = as_start(f, x0), checks.random_keys("key", key), jnp.int32(0)
         inner, order = _built(self, epoch).init(x0), as_part(self.order).init(f, x0, key)
-        return OptaxState(x0, inner, order, key, epoch)
+        return OptaxState(x0, inner, order, key, epoch, f.start_training(x0, key, self.batch_size))
 
     def epoch(self, f: Objective, state: OptaxState) -> OptaxState:
         """The state after one more pass over the rows."""
@@ -79,23 +79,29 @@ class OptaxSolver(AbstractSolver):
 
 
 def _epoch(solver: OptaxSolver, f: Objective, state: OptaxState) -> OptaxState:
+    state, training = f.train(lambda f: _steps(solver, f, state), state.training)
+    return state._replace(training=training)
+
+
+def _steps(solver: OptaxSolver, f: Objective, state: OptaxState) -> OptaxState:
     optimizer, order = _built(solver, state.epoch), as_part(solver.order)
 
-    def step(state: OptaxState, batch: Batch) -> tuple[OptaxState, None]:
-        x, grad = state.params, f.grad(state.params, batch)
+    def step(state: OptaxState, batch: Batch) -> OptaxState:
+        x, now = state.params, f.holding()
+        grad = f.grad(x, batch)
         # Line searches and Polyak's step ask for these.
-        extra = {"value": f.value(x, batch), "value_fn": lambda y: f.value(y, batch)}
+        extra = {"value": now.value(x, batch), "value_fn": lambda y: now.value(y, batch)}
         updates, inner = optimizer.update(grad, state.optimizer, x, grad=grad, **extra)
         return state._replace(
             params=optax.apply_updates(x, updates),
             optimizer=jax.tree.map(_as_type_of, inner, state.optimizer),
             order=order.observe(f, x, batch, state.order),
-        ), None
+        )
 
     batches, drawn = epoch_batches(
         f, solver.order, solver.batch_size, state.key, state.epoch, state.order
     )
-    return lax.scan(step, state._replace(order=drawn, epoch=state.epoch + 1), batches)[0]
+    return f.scan_batches(step, state._replace(order=drawn, epoch=state.epoch + 1), batches)
 
 
 _compiled_epoch = fusing.compiled(lambda solver, *rest: _epoch(solver.thaw(), *rest))

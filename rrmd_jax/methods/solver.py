@@ -1,6 +1,7 @@
 """Mirror descent, put together from an order, an estimator and an update."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
+from jaxtyping import Array, ArrayLike, Int, Key, PyTree
 
 from rrmd_jax import schedules
 from rrmd_jax._util import checks, trees
 from rrmd_jax.backend import fusing
 from rrmd_jax.kernels import Kernel
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import as_geometry
+from rrmd_jax.methods import windows
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.methods.batching import epoch_batches, is_fixed
 from rrmd_jax.methods.estimators import SVRG, AbstractEstimator, Minibatch
@@ -36,13 +38,14 @@ class State(eqx.Module):
     params: PyTree
     dual: PyTree
     velocity: PyTree  # the update's state
-    threshold: Float[Array, ""] | None
+    threshold: PyTree  # laid out like `l1`
     transform: PyTree
     key: Key[Array, ""]
     epoch: Int[Array, ""]
     estimator: PyTree
     order: PyTree
     iterate: PyTree  # None, unless the update reports another point, such as an average
+    training: PyTree  # a `BatchSum`'s
 
     @property
     def x(self) -> PyTree:
@@ -67,7 +70,8 @@ class Solver(AbstractSolver):
         batch_size: B. More than the number of rows means all rows.
         momentum: β in [0, 1), or None. It stands for `update=rr.updates.HeavyBall(β)`.
         variance_reduction: True stands for `estimator=rr.estimators.SVRG()`.
-        l1: λ, to minimise f(x) + λ‖x‖₁ by exact Bregman proximal steps.
+        l1: λ, to minimise f(x) + λ‖x‖₁ by exact Bregman proximal steps. A pytree laid out like x
+            gives each part its own λ, as in `{"weights": 0.1, "bias": 0}`.
         transform: An optax transformation that g goes through first. It must not negate:
             `optax.scale_by_adam()`, not `optax.adam(...)`.
         nesterov: Whether `momentum` stands for `rr.updates.Nesterov(β)`.
@@ -91,7 +95,7 @@ class Solver(AbstractSolver):
     batch_size: int = eqx.field(static=True)
     momentum: ArrayLike | None
     variance_reduction: bool = eqx.field(static=True)
-    l1: ArrayLike | None
+    l1: PyTree
     transform: optax.GradientTransformation | None = eqx.field(static=True)
     nesterov: bool = eqx.field(static=True)
     estimator: AbstractEstimator | None
@@ -106,7 +110,7 @@ class Solver(AbstractSolver):
         momentum: ArrayLike | None = None,
         *,
         variance_reduction: bool = False,
-        l1: ArrayLike | None = None,
+        l1: PyTree = None,
         transform: optax.GradientTransformation | None = None,
         nesterov: bool = False,
         estimator: AbstractEstimator | None = None,
@@ -144,7 +148,7 @@ class Solver(AbstractSolver):
         self.batch_size = checks.count("batch_size", batch_size)
         self.momentum = momentum
         self.variance_reduction = bool(variance_reduction)
-        self.l1 = None if l1 is None else checks.number("l1", l1, zero=True)
+        self.l1 = l1_term.as_weights(l1)
         self.transform = transform
         self.nesterov = bool(nesterov)
         self.estimator = estimator
@@ -200,36 +204,48 @@ def has_noise(solver: Solver, n: int) -> bool:
 
 def _first_state(solver: Solver, f: Objective, x0: PyTree, key: Key[Array, ""]) -> State:
     update = update_of(solver)
+    if f.row_unknowns is not None and solver.l1 is not None and not as_part(solver.order).permutes:
+        raise ValueError("With per_row, l1 needs an order that visits each row once in an epoch.")
     # Orders fold in epoch numbers, none of which is this large.
     own_key = jax.random.fold_in(key, np.uint32(2**32 - 3))
     velocity = update.init(x0)
+    l1 = solver.l1 if f.row_unknowns is None else l1_term.by_leaf(solver.l1, x0)
     params = update.output(x0, velocity)
     state = State(
         params=params,
         dual=solver.kernel.mirror(x0),
         velocity=velocity,
-        threshold=None if solver.l1 is None else jnp.zeros(()),
+        threshold=jax.tree.map(lambda _: jnp.zeros(()), l1),
         transform=None if solver.transform is None else solver.transform.init(x0),
         key=key,
         epoch=jnp.zeros((), jnp.int32),
         estimator=estimator_of(solver).init(f, x0, own_key),
         order=as_part(solver.order).init(f, x0, key),
         iterate=None if type(update).output is AbstractUpdate.output else x0,
+        training=f.start_training(x0, key, solver.batch_size),
     )
     # With buffers of its own, a state can be donated.
     return jax.tree.map(jnp.copy, state)
 
 
 def _epoch(solver: Solver, f: Objective, state: State) -> State:
+    state, training = f.train(lambda f: _steps(solver, f, state), state.training)
+    return dataclasses.replace(state, training=training)
+
+
+def _steps(solver: Solver, f: Objective, state: State) -> State:
     step_size = schedules.step_at(solver.step_size, state.epoch)
     batches, order = epoch_batches(
         f, solver.order, solver.batch_size, state.key, state.epoch, state.order
     )
     estimator = estimator_of(solver).start_epoch(f, state.x, state.estimator)
     state = dataclasses.replace(state, order=order, estimator=estimator, epoch=state.epoch + 1)
-    state, _ = lax.scan(
-        lambda s, batch: (step(solver, f, s, batch, step_size), None), state, batches
+    one_step = windows.in_windows(
+        lambda f, state, batch: step(solver, f, state, batch, step_size),
+        lambda f, x: _first_state(solver, f, x, state.key),
+        *(f, as_geometry(solver.kernel), state),
     )
+    state = f.scan_batches(functools.partial(one_step, f), state, batches)
     if state.iterate is None:
         return state
     return dataclasses.replace(state, params=update_of(solver).output(state.x, state.velocity))
@@ -238,7 +254,7 @@ def _epoch(solver: Solver, f: Objective, state: State) -> State:
 def step(solver: Solver, f: Objective, state: State, batch: Batch, step_size: Array) -> State:
     """One mirror step."""
     kernel, estimator, update = as_geometry(solver.kernel), estimator_of(solver), update_of(solver)
-    x, threshold, transform = state.x, None, None
+    x, threshold, transform = state.x, state.threshold, None
 
     estimated = estimator.estimate(f, x, batch, state.estimator)
     grad, memory = _checked(estimator, "estimate", "gradient", estimated, x, state.estimator)
@@ -247,9 +263,11 @@ def step(solver: Solver, f: Objective, state: State, batch: Batch, step_size: Ar
     moved = update.move(x, optax.tree.cast_like(grad, x), step_size, state.velocity)
     move, velocity = _checked(update, "move", "move", moved, x, state.velocity)
     dual = kernel.advance(state.dual, optax.tree.cast_like(move, state.dual))
-    if state.threshold is not None:
-        fresh = jnp.asarray(step_size * solver.l1 * batch.share, float)  # pyright: ignore[reportOperatorIssue]
-        applied, threshold = update.threshold(fresh, state.threshold)
+    if solver.l1 is not None:
+        weights = windows.l1_of_step(solver.l1, f, x, batch)
+        fresh = jax.tree.map(lambda weight: jnp.asarray(step_size * weight, float), weights)
+        pairs = jax.tree.map(update.threshold, fresh, threshold)
+        applied, threshold = jax.tree.transpose(jax.tree.structure(fresh), None, pairs)
         dual = kernel.shrink(dual, applied)
 
     return dataclasses.replace(

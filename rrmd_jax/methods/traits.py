@@ -17,8 +17,9 @@ from rrmd_jax.kernels.geometry import Geometry, as_geometry
 from rrmd_jax.methods import measured_step
 from rrmd_jax.methods.batching import is_fixed
 from rrmd_jax.methods.measured_step import MeasuredState
-from rrmd_jax.methods.optax_solver import OptaxSolver
+from rrmd_jax.methods.optax_solver import OptaxSolver, OptaxState
 from rrmd_jax.methods.solver import Solver, State, check_start, has_noise
+from rrmd_jax.methods.training import TrainedState
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.orders.epochs import check_order
 
@@ -103,7 +104,9 @@ def signature(solver: Any) -> Hashable:
         for x in order
         if eqx.is_array(x)
     )
-    return measures_step(solver), frozen.rest, *map(np.shape, jax.tree.leaves(frozen)), *rows
+    weights = jax.tree.structure(0.0 if solver.l1 is None else solver.l1)
+    shapes = map(np.shape, jax.tree.leaves(frozen))
+    return measures_step(solver), frozen.rest, weights, *shapes, *rows
 
 
 def aligned(solvers: list[Any]) -> list[Any]:
@@ -160,13 +163,31 @@ def kernel(solver: Any) -> Geometry:
 
 
 def l1(solver: Any) -> Any:
-    weight = getattr(solver, "l1", None)
-    return weight if eqx.is_array_like(weight) and not jnp.ndim(weight) else None  # pyright: ignore[reportArgumentType]
+    weights = getattr(solver, "l1", None)
+    are_numbers = (eqx.is_array_like(w) and not jnp.ndim(w) for w in jax.tree.leaves(weights))
+    return weights if all(are_numbers) else None
+
+
+def carries_training(solver: Any) -> bool:
+    """Whether the solver's own state has room for what a `BatchSum` needs carried."""
+    return is_plain(solver) or type(solver) is OptaxSolver
+
+
+def training(state: Any) -> Any:
+    """What the state carries for a `BatchSum`, or None."""
+    return state.training if isinstance(state, State | OptaxState | TrainedState) else None
+
+
+def own_state(state: Any) -> Any:
+    """The state as the user's solver knows it."""
+    if isinstance(state, MeasuredState):
+        return trees.replace(state.inner, estimator=state.inner.estimator.inner)
+    return state.inner if isinstance(state, TrainedState) else state
 
 
 def stored_dual(state: Any) -> PyTree:
     """The dual point of `state.params` if it is kept, for it remembers what has underflowed."""
-    state = state.inner if isinstance(state, MeasuredState) else state
+    state = own_state(state)
     return state.dual if isinstance(state, State) and state.iterate is None else None
 
 

@@ -24,6 +24,8 @@ class Batch(eqx.Module):
     factors: Float[Array, " b"] | None
     scale: Float[ArrayLike, ""]  # 1/B, or NaN if a row does not exist
     size: int = eqx.field(static=True)
+    least: int = eqx.field(static=True, default=0)  # the count of the epoch's short batch
+    fetched: dict[str, Array] | None = None  # its rows of streamed arrays, if they have come
 
     @property
     def rows(self) -> Int[Array, " b"]:
@@ -86,7 +88,8 @@ def piece_of(batch: Batch, start: Array, size: int) -> Batch:
 
     where = part(batch.where) if batch.where.ndim else batch.where + start
     count = None if batch.count is None else batch.count - start.astype(jnp.int32)
-    return Batch(where, count, part(batch.factors), batch.scale, size)
+    fetched = jax.tree.map(part, batch.fetched)
+    return Batch(where, count, part(batch.factors), batch.scale, size, fetched=fetched)
 
 
 def cut(rows: Any, n: int, size: int, factors: Any = None) -> Batch:
@@ -111,6 +114,7 @@ def cut(rows: Any, n: int, size: int, factors: Any = None) -> Batch:
         None if factors is None else pad(jnp.asarray(factors, float)),
         jnp.full(len(starts), jnp.where(exist, 1 / size, jnp.nan)),
         size,
+        total % size,
     )
 
 

@@ -7,10 +7,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from rrmd_jax._util import arrays, checks, indexes, precision
-from rrmd_jax.backend import memory, platform
+from rrmd_jax._util import arrays, checks, indexes, precision, trees
+from rrmd_jax.backend import platform
+from rrmd_jax.objectives.sparse_rows import SparseMatrix
+from rrmd_jax.objectives.streaming import HostArray, is_host
 
 
 def count_rows(data: PyTree) -> int:
@@ -32,34 +34,125 @@ def count_rows(data: PyTree) -> int:
     return next(iter(lengths.values()))
 
 
-def on_device(data: PyTree) -> PyTree:
-    """`data`, checked, as dense JAX arrays."""
+def as_given(data: PyTree) -> PyTree:
+    """An objective's `data` as arrays that a user might have passed."""
+
+    def original(leaf: Any) -> Any:
+        if isinstance(leaf, SparseMatrix):
+            return trees.replace(leaf, rows=as_given(leaf.rows)).to_scipy()
+        return leaf.given if is_host(leaf) else leaf
+
+    return jax.tree.map(original, data, is_leaf=lambda leaf: _is_sparse(leaf) or is_host(leaf))
+
+
+def stored(data: PyTree, stream: bool, weights: Any = None) -> PyTree:
+    """`data`, checked, as JAX arrays, `SparseMatrix`es and, if it is streamed, `HostArray`s."""
+    if not isinstance(stream, bool | np.bool_):
+        raise TypeError(f"stream must be a bool, got {stream!r}.")
     count_rows(data)
-    return arrays.map_named(_place, "data", data)
+
+    def kept(name: str, array: Any) -> Any:
+        if isinstance(array, jax.Array):
+            return array
+        return HostArray(name, array) if stream else jnp.asarray(array)
+
+    def store(name: str, leaf: Any) -> Any:
+        if stream and not isinstance(leaf, jax.Array) and not arrays.is_sparse(leaf):
+            return HostArray(name, leaf)
+        array = precision.fit_data(name, arrays.read(name, leaf, sparse=True, keys=True))
+        if (row := _first_nan(array, weights)) is not None:
+            raise ValueError(f"{name} has NaN in row {row}: drop that row or fill it in.")
+        if not arrays.is_sparse(array):
+            return kept(name, array)
+        matrix = SparseMatrix.of(array)
+        return trees.replace(matrix, rows=tuple(kept(name, part) for part in matrix.rows))
+
+    return arrays.map_named(store, "data", data)
 
 
-def _place(name: str, leaf: Any) -> Array:
-    array = precision.fit_data(name, arrays.read(name, leaf, sparse=True, keys=True))
-    if arrays.is_sparse(array):
-        # One copy is on the host, and one on the device.
-        if lack := memory.shortage(2 * np.prod(array.shape, dtype=float) * array.dtype.itemsize):
+def on_device(name: str, tree: PyTree) -> PyTree:
+    """The arrays of a pytree that has no rows, such as a model. Its other leaves stay."""
+
+    def place(name: str, leaf: Any) -> Any:
+        if not hasattr(type(leaf), "__array__") or isinstance(leaf, jax.Array):
+            return leaf
+        return jnp.asarray(precision.fit(name, arrays.read(name, leaf)))
+
+    return arrays.map_named(place, name, tree)
+
+
+def rows_of(data: PyTree) -> PyTree:
+    """`data` without the layouts of its sparse matrices, so that every leaf has n rows."""
+    return jax.tree.map(lambda a: a.rows if _is_sparse(a) else a, data, is_leaf=_is_whole)
+
+
+def with_rows(data: PyTree, rows: PyTree) -> PyTree:
+    """`data` with other rows, such as some of `rows_of(data)`."""
+
+    def join(old: Any, new: Any) -> Any:
+        return trees.replace(old, rows=new) if _is_sparse(old) else new
+
+    return jax.tree.map(join, data, rows, is_leaf=_is_whole)
+
+
+def dense_shapes(data: PyTree, leading: tuple[int, ...] = ()) -> PyTree:
+    """A row as the loss sees it, or several along `leading` axes."""
+
+    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+        if _is_sparse(leaf):
+            return jax.ShapeDtypeStruct((*leading, leaf.layout.width), leaf.layout.values.dtype)
+        return jax.ShapeDtypeStruct((*leading, *leaf.shape[1:]), leaf.dtype)
+
+    return jax.tree.map(describe, data, is_leaf=_is_whole)
+
+
+def as_weights(weights: Any, shape: tuple[int, ...]) -> Float[Array | np.ndarray, "..."]:
+    """A user's `weights`, checked, and divided by their mean in all the digits that they have."""
+    weights = arrays.read("weights", weights, real=True)
+    if weights.shape != shape:
+        raise ValueError(f"weights must have shape {shape}, one for each row, got {weights.shape}.")
+    if checks.is_traced(weights):
+        weights = weights.astype(jnp.result_type(float))
+        weights = jnp.where(weights < 0, jnp.nan, weights)
+    else:
+        weights = np.asarray(weights, np.float64)
+        if not (usable := (weights >= 0) & np.isfinite(weights)).all():
+            index = np.unravel_index(np.argmin(usable), shape)
+            fault = "negative" if weights[index] < 0 else "not finite"
             raise ValueError(
-                f"{name} is a sparse matrix, which FiniteSum makes dense, and that {lack}. "
-                "Use rr.problems, or give each row's columns and values as two arrays."
+                f"{arrays.entry('weights', index)} = {weights[index]:.6g} is {fault}: a weight "
+                "says how often its row counts."
             )
-        array = array.toarray()
-    if eqx.is_inexact_array(array) and (row := _first_nan(array)) is not None:
-        raise ValueError(f"{name} has NaN in row {row}: drop that row or fill it in.")
-    return array if isinstance(array, jax.Array) else jnp.asarray(array)
+        if not weights.any():
+            raise ValueError("weights are all zeros: give some row a positive weight.")
+    weights = weights / weights.max()
+    return weights / weights.mean()
 
 
-def _first_nan(array: Any) -> int | None:
-    if checks.is_traced(array) or not array.size:
+def _is_sparse(leaf: Any) -> bool:
+    return isinstance(leaf, SparseMatrix)
+
+
+def _is_whole(leaf: Any) -> bool:
+    return _is_sparse(leaf) or is_host(leaf)
+
+
+def _first_nan(array: Any, weights: Any) -> int | None:
+    """The first row with a NaN, among those that count."""
+    entries = array.data if arrays.is_sparse(array) else array
+    if (
+        checks.is_traced((entries, weights))
+        or not eqx.is_inexact_array(entries)
+        or not entries.size
+    ):
         return None
     # On the host nothing has to be compiled, and the least entry is NaN if any is.
-    array = array if isinstance(array, np.ndarray) else platform.shareable(array)
+    entries = entries if isinstance(entries, np.ndarray) else platform.shareable(entries)
     with jax.core.eval_context(), np.errstate(invalid="ignore"):
-        least = array.min()
+        least = entries.min()
         if least == least:
             return None
-        return int((array != array).reshape(len(array), -1).any(1).argmax())
+        rows = np.flatnonzero((entries != entries).reshape(len(entries), -1).any(1))
+    if arrays.is_sparse(array):
+        rows = np.searchsorted(array.indptr, rows, "right") - 1
+    return next((int(row) for row in rows if weights is None or weights[row]), None)

@@ -2,23 +2,45 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax._util import functions, trees
+from rrmd_jax._util import arrays, checks, functions, indexes, tracing, trees
 from rrmd_jax.backend import chunks, platform
+from rrmd_jax.objectives import data as stored_data
+from rrmd_jax.objectives import sparse_loss, streaming
 from rrmd_jax.objectives.batch import Batch, piece_of
-from rrmd_jax.objectives.data import on_device
-from rrmd_jax.objectives.objective import Objective, Quantity
+from rrmd_jax.objectives.objective import Quantity
+from rrmd_jax.objectives.over_rows import OverRows, real_scalar
+from rrmd_jax.objectives.row_unknowns import RowUnknowns
 
 
-class FiniteSum(Objective):
-    """The objective f(x) = (1/n) Σ loss(x, row_i).
+class RowTable(NamedTuple):
+    data: PyTree
+    weights: Float[Array, " n"] | None  # with mean 1
+    numbers: Int[Array, " n"] | None  # 0, 1, …, if unknowns belong to the rows
+
+
+class _Options(eqx.Module):
+    """These are no fields of `FiniteSum`, so that a user's subclass can have its own so named."""
+
+    weights: Float[Array, " n"] | None = None
+    may_drop: bool = eqx.field(default=False, static=True)
+    penalty: Callable | None = None
+    args: trees.Frozen | None = None
+    unknowns: RowUnknowns | None = None
+    numbers: Int[Array, " n"] | None = None
+
+
+class FiniteSum(OverRows):
+    """The objective f(x) = Σ w_i loss(x, row_i) / Σ w_i + penalty(x).
+
+    It is the mean of the n terms f_i(x) = (w_i / mean w) loss(x, row_i) + penalty(x).
 
     Matrix products in the loss run at full precision, unless `jax.default_matmul_precision` or
     their own `precision` says otherwise.
@@ -29,81 +51,150 @@ class FiniteSum(Objective):
 
     Args:
         loss: A function of a pytree `x` and one row of the data, which returns a real scalar.
-        data: A pytree of [arrays](arrays.md), each with n rows along its first axis.
+        data: A pytree of [arrays](arrays.md), each with n rows along its first axis. A sparse
+            matrix [stays sparse](large_data.md#sparse-rows).
+        weights: How often each row counts, or any multiple of that. A row of weight 0 is left out,
+            even if it holds NaN. The default is once.
+        penalty: A smooth function of x. It is evaluated once for a batch.
+        args: A pytree that the loss needs, such as a frozen model. With it, the loss is called as
+            `loss(x, row, args)`. Its arrays are arguments of the compiled programs, not constants.
+        stream: Whether the data [stays on the host or on its disk](large_data.md#streaming).
+        per_row: For [unknowns that belong to rows](large_data.md#unknowns-that-belong-to-rows), a
+            pytree laid out like x, with True for them and False for the others. The loss gets only
+            its own row's slice of them, and the penalty gets None in their place.
 
     Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
         >>> f = rr.FiniteSum(lambda x, row: (x - row) ** 2, jnp.array([1.0, 3.0]))
         >>> f.size, float(f.value(0.0)), float(f.grad(0.0))
         (2, 5.0, -4.0)
+        >>> f = rr.FiniteSum(f.loss, f.data, weights=[3, 1], penalty=lambda x: x + 10)
+        >>> float(f.value(0.0)), float(f.grad(0.0))
+        (13.0, -2.0)
     """
 
-    loss: Callable[[PyTree, PyTree], Float[Array, ""]]
-    data: PyTree
+    _options: _Options = eqx.field(default=_Options(), repr=False)
     # Whether many runs share each batch under a `vmap`, and how many may share a device's memory.
     _stacked: bool = eqx.field(default=False, static=True, init=False, repr=False)
     _runs: int = eqx.field(default=1, static=True, init=False, repr=False)
-    _floor: Float[Array, ""] | None = eqx.field(default=None, init=False, repr=False)
 
-    def __init__(self, loss: Callable[[Any, Any], Any], data: PyTree) -> None:
-        self.data = on_device(data)
-        row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), self.data)
-        self.loss = functions.jittable("loss", loss, "x, row", like=row)
+    def __init__(
+        self,
+        loss: Callable[..., Any],
+        data: PyTree,
+        *,
+        weights: ArrayLike | None = None,
+        penalty: Callable[[Any], Any] | None = None,
+        args: PyTree = None,
+        stream: bool = False,
+        per_row: PyTree = None,
+        _options: Any = None,  # What `dataclasses.replace` hands on.
+    ) -> None:
+        data, options = stored_data.as_given(data), _options or _Options()
+        n, shares = stored_data.count_rows(data), options.weights
+        if indexes.is_pandas(weights):
+            indexes.require_aligned(arrays.named_leaves("data", data) | {"weights": weights})
+        if weights is not None or shares is not None:
+            shares = stored_data.as_weights(shares if weights is None else weights, (n,))
+            may_drop = checks.is_traced(shares) or not np.all(shares)
+            options = trees.replace(options, weights=jnp.asarray(shares, float), may_drop=may_drop)
+        if penalty is not None:
+            options = trees.replace(options, penalty=functions.jittable("penalty", penalty, "x"))
+        if args is not None:
+            options = trees.replace(options, args=trees.Frozen(stored_data.on_device("args", args)))
+        if per_row is not None:
+            options = trees.replace(options, unknowns=RowUnknowns(per_row, n))
+        if options.unknowns is not None:
+            unknowns, numbers = trees.replace(options.unknowns, size=n), np.arange(n, dtype="u4")
+            options = trees.replace(options, unknowns=unknowns, numbers=jnp.asarray(numbers))
+        self.data, self._options = stored_data.stored(data, stream, shares), options
+        like = stored_data.dense_shapes(self.data), tracing.abstract(options.args)
+        parameters = "x, row" if options.args is None else "x, row, args"
+        self.loss = functions.jittable("loss", loss, parameters, like=like)
 
     @property
-    def size(self) -> int:
-        """The number of rows, n."""
-        return jax.tree.leaves(self.data)[0].shape[0]
+    def row_table(self) -> RowTable:
+        return RowTable(super().row_table, self._options.weights, self._options.numbers)
+
+    def with_table(self, table: RowTable) -> Self:
+        options = trees.replace(self._options, weights=table.weights, numbers=table.numbers)
+        return trees.replace(super().with_table(table.data), _options=options)
+
+    @property
+    def row_unknowns(self) -> RowUnknowns | None:
+        return self._options.unknowns
+
+    def in_window(self, rows: Int[Array, " b"]) -> Self:
+        unknowns = trees.replace(self.row_unknowns, window=rows)
+        return trees.replace(self, _options=trees.replace(self._options, unknowns=unknowns))
 
     def sum_all(self, quantity: Quantity, x: PyTree, count: Array | None = None) -> PyTree:
         # Over the first `count` rows, and in chunks where a single pass would need much memory.
-        cost = chunks.row_cost(lambda x, rows: self._sum(quantity, x, rows, None), x, self.data)
-        summed = functools.partial(self._sum_in_chunks, quantity, x, count)
-        return chunks.in_chunks(summed, cost, x, self.data, self._runs)
+        if self.row_unknowns is not None and self.row_unknowns.window is not None:
+            raise ValueError("With per_row, a step has only its batch's unknowns, not all of x.")
+        shapes, most = self.table_shapes, streaming.block_rows(self.data)
+        cost = chunks.row_cost(lambda x, rows: self._sum(quantity, x, rows, None), x, shapes)
+
+        def summed(size: int) -> PyTree:
+            return self._sum_in_chunks(quantity, x, count, int(min(size, most)))
+
+        total = chunks.in_chunks(summed, cost, x, shapes, self._runs)
+        rows = self.size if count is None else jnp.clip(count, 0, self.size)
+        return self._with_penalty(quantity, x, total, rows)
 
     def _sum_in_chunks(
         self, quantity: Quantity, x: PyTree, count: Array | None, size: int
     ) -> PyTree:
-        n = self.size
-        if size == n:
-            return self._sum(
-                quantity, x, self.data, None if count is None else jnp.arange(n) < count
-            )
+        n, table = self.size, self.row_table
+        if size == n and not self.is_streamed:
+            return self._sum(quantity, x, table, None if count is None else jnp.arange(n) < count)
+
+        def chunk(first_new: Array) -> Batch:
+            # The last chunk moves back to keep its size, and leaves out the rows seen before.
+            return Batch(jnp.minimum(first_new, n - size), None, None, 1.0, size)
 
         def part(first_new: Array) -> PyTree:
-            # The last chunk moves back to keep its size, and leaves out the rows seen before.
-            start = jnp.minimum(first_new, n - size)
-            rows = start + jnp.arange(size)
+            now = chunk(first_new)
+            rows = now.where + jnp.arange(size)
             keep = (rows >= first_new) & (rows < (n if count is None else count))
-            return self._sum(quantity, x, Batch(start, None, None, 1.0, size).take(self.data), keep)
+            return self._sum(quantity, x, streaming.take(table, now, chunk(first_new + size)), keep)
 
         starts = jnp.arange(0, n, size)
         return chunks.sum_over(part, starts, like=jax.eval_shape(part, starts[0]))
 
     def sum_batch(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
         def over(some: Batch) -> PyTree:
-            return self._sum(quantity, x, some.take(self.data), some.mask)
+            return self._sum(quantity, x, streaming.take(self.row_table, some), some.mask)
 
-        if self._stacked:
-            return over(batch)
-        return chunks.in_pieces(
-            lambda: over(batch),
-            lambda start, size: over(piece_of(batch, start, size)),
-            batch.size,
-            x,
-            self.data,
+        if self._stacked or (self.is_streamed and not batch.fetched):
+            total = over(batch)
+        else:
+            total = chunks.in_pieces(
+                lambda: over(batch),
+                lambda start, size: over(piece_of(batch, start, size)),
+                batch.size,
+                x,
+                self.table_shapes,
+            )
+        return self._with_penalty(
+            quantity, x, total, batch.size if batch.mask is None else batch.mask.sum()
         )
 
     def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
-        each = jax.vmap(lambda row: quantity(lambda x: self._loss(x, row), x))
+        def one(row: RowTable) -> PyTree:
+            found = quantity(lambda x: self._loss(x, row), x)
+            if row.weights is not None:
+                found = trees.zero_unless(row.weights != 0, trees.scale(row.weights, found))
+            return self._with_penalty(quantity, x, found, 1)
+
         with platform.full_precision():
-            return each(batch.take(self.data))
+            return jax.vmap(one)(streaming.take(self.row_table, batch))
 
     def points_at_once(self, x: PyTree) -> int:
-        def value(x: PyTree, rows: PyTree) -> Array:
+        def value(x: PyTree, rows: RowTable) -> Array:
             return self._sum(lambda total, x: total(x), x, rows, None)
 
-        return 1 if self.overridden() else chunks.points_at_once(value, x, self.data)
+        return 1 if self.overridden() else chunks.points_at_once(value, x, self.table_shapes)
 
     def shared_by(self, runs: int) -> Self:
         return trees.replace(self, _runs=self._runs * runs)
@@ -111,44 +202,71 @@ class FiniteSum(Objective):
     def for_stacked_runs(self) -> Self:
         return trees.replace(self, _stacked=True)
 
-    def with_floor(self, power: Float[Array, ""]) -> Self:
-        return trees.replace(self, _floor=power)
+    def loss_calls(self, x: PyTree, batch_size: int | None) -> dict[str, tuple]:
+        loss, row = functions.unwrap(self.loss), stored_data.dense_shapes(self.data)
+        seen = jax.eval_shape(lambda x: self._seen(x, jnp.uint32(0)), x)
+        found: dict[str, tuple] = {"loss": (loss, seen, row)}
+        if self._options.args is not None:
+            found["loss"] = (
+                (lambda x, row, args: loss(x, row, args.thaw())),
+                seen,
+                row,
+                self._options.args,
+            )
+        if self._options.penalty is not None:
+            found["penalty"] = functions.unwrap(self._options.penalty), self._shared(x)
+        return found
 
-    def _sum(self, quantity: Quantity, x: PyTree, rows: PyTree, mask: Array | None) -> PyTree:
+    def fixed_arrays(self) -> dict[str, PyTree]:
+        return {"weights": self._options.weights, "args": self._options.args}
+
+    def _sum(self, quantity: Quantity, x: PyTree, rows: RowTable, mask: Array | None) -> PyTree:
+        if rows.weights is not None:
+            mask = rows.weights if mask is None else rows.weights * mask
+        counts = mask != 0 if self._options.may_drop else None
+        if counts is not None:
+            # A weight of 0 would not keep a NaN out of the gradient, so another row stands in.
+            stand_in = jax.tree.map(lambda leaf: leaf[counts.argmax()], rows)
+            rows = jax.vmap(trees.select, (0, 0, None))(counts, rows, stand_in)
+
         def total(x: PyTree, axis: tuple[()] | None = None) -> Array:
             # Over no axis, it gives each row's term.
-            losses = jax.vmap(lambda row: self._loss(x, row))(rows)
-            losses = losses.astype(jnp.promote_types(losses.dtype, jnp.float32))
+            losses = jax.vmap(functools.partial(self._loss, x))(rows)
             if mask is None or mask.dtype == bool:
                 return jnp.sum(losses, axis, where=mask)
             return jnp.sum(mask.astype(losses.dtype) * losses, axis, where=mask != 0)
 
         # Around the derivatives too, since a `custom_vjp`'s backward pass is traced after the loss.
         with platform.full_precision():
-            return quantity(total, x)
+            found = quantity(total, x)
+        return found if counts is None else trees.zero_unless(counts.any(), found)
 
-    def _loss(self, x: PyTree, row: PyTree) -> Float[Array, ""]:
-        if (power := self._floor) is not None:
-            x = jax.tree.map(lambda leaf: _lift(leaf, power), x)
-        return _real_scalar(self.loss(x, row))
+    def _with_penalty(self, quantity: Quantity, x: PyTree, total: PyTree, rows: Any) -> PyTree:
+        """`total`, with the penalty of so many rows."""
+        if (penalty := self._options.penalty) is None:
+            return total
 
+        def as_a_row(x: PyTree, axis: tuple[()] | None = None) -> Array:
+            value = real_scalar(penalty(self.above_floor(self._shared(x))), "penalty", "x")
+            return value[None].sum(axis)
 
-def _lift(leaf: Array, power: Array) -> Array:
-    """`leaf`, with its least entries moved away from 0. The derivative stays 1."""
-    if jnp.iscomplexobj(leaf):
-        return leaf
-    floor, fixed = jnp.finfo(leaf.dtype).tiny ** power.astype(leaf.dtype), lax.stop_gradient(leaf)
-    return jnp.where(jnp.abs(leaf) < floor, jnp.copysign(floor, fixed) + (leaf - fixed), leaf)
+        with platform.full_precision():
+            return trees.add(total, trees.scale(rows, quantity(as_a_row, x)))
 
-
-def _real_scalar(loss: Any) -> Float[Array, ""]:
-    if not eqx.is_array_like(loss):
-        raise TypeError(f"loss must return one scalar for a row, got a {type(loss).__name__}.")
-    loss = jnp.asarray(loss)
-    if loss.shape:
-        raise ValueError(
-            f"loss must return a scalar for one row, got shape {loss.shape}: sum or squeeze it."
+    def _seen(self, x: PyTree, number: Any) -> PyTree:
+        return self.above_floor(
+            x if self.row_unknowns is None else self.row_unknowns.of_row(x, number)
         )
-    if not jnp.issubdtype(loss.dtype, jnp.floating):
-        raise TypeError(f"loss must return a real floating scalar, got {loss.dtype}.")
-    return loss
+
+    def _shared(self, x: PyTree) -> PyTree:
+        return x if self.row_unknowns is None else self.row_unknowns.shared(x)
+
+    def _loss(self, x: PyTree, row: RowTable) -> Float[Array, ""]:
+        x, args = (
+            self._seen(x, row.numbers),
+            () if self._options.args is None else (self._options.args.thaw(),),
+        )
+        return sparse_loss.call(
+            lambda row: real_scalar(self.loss(x, row, *args), "loss", "one row"),
+            stored_data.with_rows(self.data, row.data),
+        )

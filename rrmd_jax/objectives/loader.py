@@ -1,5 +1,6 @@
 """Batches for training loops written in Python."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax._util import arrays, checks, trees
+from rrmd_jax._util import arrays, checks, stored_arrays, trees
 from rrmd_jax.objectives.data import count_rows
 from rrmd_jax.orders.epochs import Order, as_order, as_part, epoch_indices, require_stateless
 
@@ -20,6 +21,7 @@ def batches(
     key: Key[Array, ""],
     epochs: int = 1,
     order: Order = "reshuffle",
+    start: int = 0,
 ) -> Iterator[PyTree]:
     """Iterate over the batches that `minimize` visits under the same key.
 
@@ -27,12 +29,14 @@ def batches(
     loss by `batch_size`, not by its own length.
 
     Args:
-        data: A pytree of arrays with n rows each. NumPy arrays stay on the host, masks and pandas'
-            labels are kept, and a sparse matrix gives dense batches.
+        data: A pytree of arrays with n rows each. NumPy arrays stay on the host, memory maps and
+            HDF5 data sets on the disk. Masks and pandas' labels are kept, and a sparse matrix gives
+            dense batches.
         batch_size: The rows in a batch.
         key: The random key of the whole run.
         epochs: The number of passes over the data.
         order: As in `epoch_indices`.
+        start: The batches to skip, counted over all epochs. None of them is read.
 
     Examples:
         >>> import jax, jax.numpy as jnp, rrmd_jax as rr
@@ -48,13 +52,16 @@ def batches(
         )
     batch_size = checks.count("batch_size", batch_size)
     epochs = checks.count("epochs", epochs, least=0)
+    steps = math.ceil(n / batch_size)
+    finished, taken = divmod(checks.count("start", start, least=0), steps)
     data = arrays.map_named(_as_source, "data", data)
 
     # An inner generator, so that bad arguments are refused at the call.
     def generate() -> Iterator[PyTree]:
-        for epoch in range(epochs):
+        for epoch in range(finished, epochs):
             rows = np.asarray(epoch_indices(order, key, epoch, n))
-            for batch in np.split(rows, range(batch_size, n, batch_size)):
+            for first in range(taken * batch_size if epoch == finished else 0, n, batch_size):
+                batch = rows[first : first + batch_size]
                 yield jax.tree.map(lambda leaf, batch=batch: _take(leaf, batch), data)
 
     return generate()
@@ -62,10 +69,22 @@ def batches(
 
 def _as_source(name: str, leaf: Any) -> Any:
     # Nothing computes with a batch here, so whatever can give its own rows loses nothing by it.
-    return leaf if hasattr(type(leaf), "take") else arrays.read(name, leaf, sparse=True, keys=True)
+    if hasattr(type(leaf), "take"):
+        return leaf
+    if stored_arrays.is_lazy(leaf):
+        return stored_arrays.unread(name, leaf)
+    return arrays.read(name, leaf, sparse=True, keys=True)
 
 
 def _take(source: Any, rows: np.ndarray) -> Any:
     if arrays.is_sparse(source) or trees.is_key(source):
         return arrays.dense(source[rows])
-    return source.take(rows, axis=0)
+    if hasattr(type(source), "take") and not isinstance(source, np.ndarray):
+        return source.take(rows, axis=0)
+    found = stored_arrays.take(source, rows)
+    # A view would let a change to a batch change the data.
+    return (
+        found.copy()
+        if isinstance(source, np.ndarray) and np.may_share_memory(found, source)
+        else found
+    )

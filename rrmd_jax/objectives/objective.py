@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrmd_jax._util import arrays, checks, indexes, points, trees
+from rrmd_jax.objectives import streaming
 from rrmd_jax.objectives.batch import Batch, as_batch, cut
+from rrmd_jax.objectives.row_unknowns import RowUnknowns
 
 Rows = Int[ArrayLike, " b"] | Batch | None
 # From the sum of the losses over some rows, as a function of x, and from x, to what is wanted.
@@ -96,6 +98,33 @@ class Objective(eqx.Module):
             return trees.subtract(self.grad(x, batch), self.grad(anchor, batch))
         return self._mean(lambda t, x: trees.subtract(_uphill(t, x), _uphill(t, anchor)), x, batch)
 
+    def require_exact(self, user: str) -> None:
+        """Raise, in words that start with `user`, unless f has exact values and single rows."""
+
+    def scan_batches(self, step: Callable, state: PyTree, batches: Batch) -> PyTree:
+        """The state after `step(state, batch)` for each of an epoch's batches."""
+        return streaming.scan(step, state, batches, None)
+
+    def start_training(self, x: PyTree, key: Array, size: int) -> Any:
+        """What a solver with batches of this size has to carry from epoch to epoch for f."""
+        return None
+
+    def train(self, epoch: Callable[[Self], PyTree], training: Any) -> tuple[PyTree, Any]:
+        """`epoch(f)`, and what `training` has become by it."""
+        return epoch(self), training
+
+    def holding(self) -> Self:
+        """The objective whose values stay those of this step, whatever gradients are taken."""
+        return self
+
+    @property
+    def row_unknowns(self) -> RowUnknowns | None:
+        return None
+
+    def in_window(self, rows: Int[Array, " b"]) -> Self:
+        """The objective for an x whose `row_unknowns` are those of these sorted rows alone."""
+        return self
+
     def with_floor(self, power: Float[Array, ""]) -> Self:
         """The objective whose loss sees no entry of x nearer 0 than tiny^power, if it has one."""
         return self
@@ -137,7 +166,9 @@ def _uphill(total: Callable[[PyTree], Array], x: PyTree) -> PyTree:
 def as_start(f: Objective, x0: PyTree) -> PyTree:
     """`x0` as a tree of floats, once `f` has been seen to be an objective."""
     if not isinstance(f, Objective):
-        raise TypeError(f"f must be an rr.FiniteSum(loss, data), got {type(f).__name__}.")
+        raise TypeError(
+            f"f must be an rr.FiniteSum(loss, data) or an rr.BatchSum, got {type(f).__name__}."
+        )
     if not jax.tree.leaves(x0):
         raise ValueError("x0 holds no arrays: there is nothing to optimise.")
     return as_float(points.read("x0", x0, unknowns=True))

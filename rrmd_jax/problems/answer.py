@@ -14,9 +14,9 @@ from rrmd_jax.drivers.solving.solve import DEFAULT_PASSES, explain
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.newton.landscape import landscape
 from rrmd_jax.methods.newton.stopping import Ending
+from rrmd_jax.objectives.sparse_rows import Sparse
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem, certify_reading
-from rrmd_jax.problems.matrix import Sparse
 
 
 class Answer(NamedTuple):
@@ -73,7 +73,7 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must come from rr.problems, got {type(problem).__name__}.")
-    if checks.is_traced(problem) or problem.x0.ndim != 1:
+    if checks.is_traced(problem) or problem.smoothness.ndim:
         raise ValueError(
             "solve takes one problem, outside jit and vmap. In them, call "
             "rr.solve(problem.objective, problem.x0, problem.kernel)."
@@ -150,7 +150,7 @@ def _budget(problem: Problem) -> int:
 def _warm_start(problem: Problem, x0: Any) -> Array:
     """A user's start, moved off the boundary."""
     own = np.asarray(problem.x0)
-    x0 = inputs.vector("x0", x0, own.size, complex_ok=np.iscomplexobj(own)).astype(own.dtype)
+    x0 = inputs.shaped("x0", x0, own.shape, complex_ok=np.iscomplexobj(own)).astype(own.dtype)
     if not problem.nonnegative:
         return jnp.asarray(x0)
     inputs.require_nonnegative("x0", x0, "this problem needs x ≥ 0")

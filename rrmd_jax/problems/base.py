@@ -39,7 +39,7 @@ class Problem(eqx.Module):
 
     objective: FiniteSum
     kernel: Kernel
-    x0: Inexact[Array, " d"]
+    x0: Inexact[Array, "..."]
     smoothness: Float[Array, ""]
 
     @property

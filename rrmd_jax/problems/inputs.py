@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rrmd_jax._util import arrays, checks, indexes, precision
+from rrmd_jax.objectives import data
 
 
 def numbers(name: str, value: Any, *, complex_ok: bool = False, sparse: bool = False) -> Any:
@@ -37,15 +38,42 @@ def matrix(name: str, value: Any, *, complex_ok: bool = False) -> Any:
     return array
 
 
-def vector(name: str, value: Any, length: int, *, complex_ok: bool = False) -> Any:
-    """`numbers`, dense and of the given length. A single row or column is flattened."""
+def shaped(name: str, value: Any, shape: tuple[int, ...], *, complex_ok: bool = False) -> Any:
+    """`numbers`, dense and of the given shape. A single row or column will do for a vector."""
     array = numbers(name, value, complex_ok=complex_ok, sparse=True)
-    if array.shape not in {(length,), (length, 1), (1, length)}:
+    _require_shape(name, array, shape)
+    return arrays.dense(array).reshape(shape)
+
+
+def _require_shape(name: str, array: Any, shape: tuple[int, ...]) -> None:
+    if len(shape) != 1 and array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape} to match A, got {array.shape}.")
+    if len(shape) == 1 and array.shape not in {shape, (*shape, 1), (1, *shape)}:
         raise ValueError(
-            f"{name} must be a vector of length {length} to match the matrix, got shape "
+            f"{name} must be a vector of length {shape[0]} to match the matrix, got shape "
             f"{array.shape}. For a batch of problems, use jax.vmap."
         )
-    return arrays.dense(array).reshape(length)
+
+
+def weights(value: Any, shape: tuple[int, ...]) -> Any:
+    """None, or a weight with mean 1 for each measurement. A view's own goes to all of its."""
+    if value is None:
+        return None
+    array = arrays.read("weights", value, real=True)
+    if array.shape == shape[:1]:
+        array = array.reshape(-1, *(1,) * len(shape[1:])) * np.ones(shape, bool)
+    _require_shape("weights", array, shape)
+    return data.as_weights(array.reshape(shape), shape)
+
+
+def measured(name: str, value: Any, shape: tuple[int, ...], weights: Any, blank: Any = 0) -> Any:
+    """`shaped`, with `blank` wherever the weight is 0, whatever stood there."""
+    if weights is None:
+        return shaped(name, value, shape)
+    array = arrays.read(name, value, real=True)
+    _require_shape(name, array, shape)
+    xp = jnp if checks.is_traced((array, weights)) else np
+    return shaped(name, xp.where(weights != 0, array.reshape(shape), blank), shape)
 
 
 def require_same_rows(**named: Any) -> None:

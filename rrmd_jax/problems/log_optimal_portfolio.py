@@ -7,7 +7,7 @@ from rrmd_jax.problems.base import Problem
 from rrmd_jax.problems.mixture_proportions import from_table
 
 
-def portfolio(R: Any) -> Problem:
+def portfolio(R: Any, *, weights: Any = None) -> Problem:
     """The constantly rebalanced portfolio that grew most, in hindsight.
 
     f_i = −log⟨r_i, x⟩ on the simplex, so the final wealth is exp(−n·f). The kernel, the start, L
@@ -16,6 +16,7 @@ def portfolio(R: Any) -> Problem:
     Args:
         R: Price relatives, each a closing price over the one before: a row a period, a column an
             asset.
+        weights: How often each period counts, such as the chances of scenarios.
 
     Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
@@ -23,6 +24,7 @@ def portfolio(R: Any) -> Problem:
         >>> print(f"{jnp.exp(-2 * problem.objective.value(problem.x0)):.3f}")
         1.125
     """
+    inputs.require_same_rows(R=R, weights=weights)
     R = inputs.matrix("R", R)
     inputs.require_nonnegative("R", R, "give price relatives, which are returns plus 1")
-    return from_table("R", R, None)
+    return from_table("R", R, weights)

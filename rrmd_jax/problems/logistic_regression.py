@@ -13,11 +13,21 @@ from rrmd_jax.kernels import Affine, Euclidean
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem, Twin, ratio, widened
-from rrmd_jax.problems.matrix import Dense, Layout, Matrix, as_matrix, squared
+from rrmd_jax.problems.matrix import (
+    Dense,
+    Matrix,
+    as_matrix,
+    matrix_of,
+    row_term,
+    squared,
+    with_weights,
+)
 from rrmd_jax.problems.poisson_counts import divergence
 
 
-def logistic(A: Any, y: Any, *, l2: Any = None, intercept: bool = False) -> Problem:
+def logistic(
+    A: Any, y: Any, *, l2: Any = None, intercept: bool = False, weights: Any = None
+) -> Problem:
     """Fit the weights w of a logistic regression.
 
     f_i = log(1 + exp(−y⟨a, w⟩)) + (l2/2)‖w‖², with y = ±1. The start is 0 and the kernel
@@ -30,6 +40,7 @@ def logistic(A: Any, y: Any, *, l2: Any = None, intercept: bool = False) -> Prob
         y: The n labels: any two numbers, of which the greater stands for +1.
         l2: The weight of the penalty. The default, 1/n, is that of LIBLINEAR with C = 1.
         intercept: Whether to add a constant to the score. It is x's last entry, and has no penalty.
+        weights: How often each row counts. Their sum takes the place of n in the default of `l2`.
 
     Examples:
         >>> import rrmd_jax as rr
@@ -39,20 +50,26 @@ def logistic(A: Any, y: Any, *, l2: Any = None, intercept: bool = False) -> Prob
     """
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be a bool, got {intercept!r}.")
-    inputs.require_same_rows(A=A, y=y)
+    inputs.require_same_rows(A=A, y=y, weights=weights)
     A = precision.fit_data("A", inputs.matrix("A", A))
-    n = A.shape[0]
-    signs = _signs(inputs.vector("y", y, n), intercept).astype(A.dtype)
-    l2 = 1 / n if l2 is None else checks.number("l2", l2, zero=True)
+    count, shares = A.shape[0], inputs.weights(weights, A.shape[:1])
+    y = inputs.measured("y", y, A.shape[:1], shares)
+    if shares is not None:
+        xp = jnp if checks.is_traced((y, shares)) else np
+        count = xp.sum(xp.asarray(arrays.read("weights", weights), float))
+        y = xp.where(shares != 0, y, xp.asarray(y)[shares.argmax()])
+    signs = _signs(y, intercept).astype(A.dtype)
+    l2 = 1 / count if l2 is None else checks.number("l2", l2, zero=True)
     matrix = as_matrix(_with_ones(A) if intercept else A)
     penalised = np.arange(A.shape[1] + intercept) < A.shape[1]
     penalties = jnp.asarray(l2 * penalised, matrix.dtype)
-    objective = FiniteSum(_LogisticLoss(matrix.layout, penalties), (matrix.rows, signs))
+    data = with_weights((matrix.rows, signs), shares)
+    objective = FiniteSum(_LogisticLoss(matrix.layout, penalties), data)
     scale, smoothness = _scales(objective)
     inputs.require_in_range(scale, "A")
     kernel, start = Affine(Euclidean(), scale), jnp.zeros_like(scale)
     centring = _centring(objective) if intercept else None
-    has_gap = checks.is_traced(l2) or l2 > 0
+    has_gap = checks.is_traced(l2) or bool(l2 > 0)
     return Logistic(objective, kernel, start, smoothness, scale, centring, has_gap)
 
 
@@ -80,14 +97,14 @@ class _LogisticLoss(eqx.Module):
     penalties: Float[Array, " d"]
 
     def __call__(self, x: Array, row: tuple) -> Float[Array, ""]:
-        a, sign = row
+        a, sign, *weight = row
         penalty = jnp.sum(widened(self.penalties, x) * x * x) / 2
-        return jax.nn.softplus(-sign * self.layout.dot(a, x)) + penalty
+        return row_term(jax.nn.softplus(-sign * self.layout.dot(a, x)), *weight) + penalty
 
 
 def _parts(objective: Any) -> tuple[Matrix, Array, Array]:
-    rows, signs = objective.data
-    return Matrix(objective.loss.layout, rows), signs, objective.loss.penalties
+    rows, signs, *weights = objective.data
+    return matrix_of(objective.loss.layout, rows, *weights), signs, objective.loss.penalties
 
 
 @jax.jit
@@ -96,7 +113,7 @@ def _scales(objective: FiniteSum) -> tuple[Array, Array]:
     matrix, signs, penalties = _parts(objective)
     diagonal = matrix.column_means(jnp.ones_like(signs), squared) / 4 + penalties
     diagonal = jnp.where(diagonal > 0, diagonal, 1)
-    widest = jnp.max(matrix.row_sums(1 / diagonal, squared))
+    widest = matrix.largest(matrix.row_sums(1 / diagonal, squared))
     return jnp.sqrt(diagonal), widest / 4 + jnp.max(penalties / diagonal)
 
 
@@ -107,7 +124,9 @@ def _centring(objective: FiniteSum) -> tuple[Array, Array]:
     means = matrix.column_means(jnp.ones_like(signs)).at[-1].set(0)
     squares = matrix.column_means(jnp.ones_like(signs), squared)
     if isinstance(matrix.layout, Dense):
-        variances = jnp.mean((matrix.rows - means[None]) ** 2, 0)
+        variances = matrix.column_means(
+            jnp.ones_like(signs), lambda rows: (rows - means[None]) ** 2
+        )
     else:
         variances = squares - means**2
     # What is left of a constant column is rounding, which must not become a feature.
@@ -119,7 +138,7 @@ def _centring(objective: FiniteSum) -> tuple[Array, Array]:
 class _Centred(eqx.Module):
     """A layout whose rows have `means` taken off."""
 
-    layout: Layout
+    layout: Any
     means: Float[Array, " d"]
 
     def dot(self, row: Any, x: Array) -> Array:
@@ -178,10 +197,10 @@ class Logistic(Problem):
         # feasible once both classes carry the same total.
         margins, pull_back = jax.vjp(lambda x: signs * matrix.times(x), x)
         wrong, right = jax.nn.sigmoid(-margins), jax.nn.sigmoid(margins)
-        plus, minus = jnp.sum(wrong, where=signs > 0), jnp.sum(wrong, where=signs < 0)
+        plus, minus = (jnp.sum(matrix.weighted(wrong), where=side * signs > 0) for side in (1, -1))
         dual = wrong * ratio(jnp.minimum(plus, minus), jnp.where(signs > 0, plus, minus))
-        gap = jnp.mean(divergence(dual, wrong) + divergence(right + (wrong - dual), right))
-        slopes = (penalties * x - pull_back(dual / len(dual))[0])[:-1]
+        gap = matrix.mean(divergence(dual, wrong) + divergence(right + (wrong - dual), right))
+        slopes = (penalties * x - pull_back(matrix.weighted(dual) / len(dual))[0])[:-1]
         return gap + slopes @ slopes / (2 * penalties[0])
 
     def curvature(self, x: Array) -> Float[Array, " d"]:

@@ -1,4 +1,4 @@
-"""A dense or sparse matrix, stored so that a `FiniteSum` can take its rows one by one."""
+"""A problem's matrix, stored so that a `FiniteSum` can take its rows one by one."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,118 +7,121 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from rrmd_jax._util import arrays
+from rrmd_jax.objectives.sparse_rows import Sparse, SparseMatrix
 from rrmd_jax.problems.base import widened
-
-# Padding may multiply the stored entries of a sparse matrix by this much.
-_PADDING = 3
 
 
 class Dense(eqx.Module):
-    """Rows as they are."""
+    """The layout of rows as they are."""
 
     def dot(self, row: Array, x: Array) -> Array:
         return widened(row, x) @ x
 
-    def column_sums(self, rows: Array, weights: Array, of: Callable) -> Array:
-        return jnp.sum(weights[:, None] * of(rows), axis=0)
 
-    def row_reduce(self, rows: Array, factors: Array, of: Callable, reduce: str) -> Array:
-        terms = of(rows) * factors[None]
-        return terms.sum(1) if reduce == "add" else terms.max(1)
+def same(entry: Array) -> Array:
+    return entry
 
 
-class Sparse(eqx.Module):
-    """Rows as (columns, values, slot), padded with zeros to one length.
-
-    One full row would make that as large as a dense matrix. So the tails of the longest rows are
-    kept here, and a row's slot says which tail is its own. Slot 0 is empty.
-    """
-
-    slots: Int[Array, " tails"]
-    columns: Int[Array, " tails"]
-    values: Inexact[Array, " tails"]
-    slot_count: int = eqx.field(static=True)
-    width: int = eqx.field(static=True)
-
-    def dot(self, row: tuple, x: Array) -> Array:
-        columns, values, slot = row
-        head = jnp.sum(widened(values, x) * x.at[columns].get(mode="promise_in_bounds"))
-        if self.slot_count == 1:
-            return head
-        # The tails do not depend on the row, so a batch computes them once.
-        terms = widened(self.values, x) * x[self.columns]
-        return head + jax.ops.segment_sum(terms, self.slots, self.slot_count, True)[slot]
-
-    def column_sums(self, rows: tuple, weights: Array, of: Callable) -> Array:
-        columns, values, slots = rows
-        heads = weights[:, None] * of(values)
-        tails = jax.ops.segment_sum(weights, slots, self.slot_count)[self.slots] * of(self.values)
-        return jnp.zeros(self.width, heads.dtype).at[columns].add(heads).at[self.columns].add(tails)
-
-    def row_reduce(self, rows: tuple, factors: Array, of: Callable, reduce: str) -> Array:
-        columns, values, slots = rows
-        heads, terms = of(values) * factors[columns], of(self.values) * factors[self.columns]
-        tails = jnp.zeros(self.slot_count, heads.dtype).at[self.slots]
-        if reduce == "add":
-            return heads.sum(1) + tails.add(terms)[slots]
-        return jnp.maximum(heads.max(1), tails.max(terms)[slots])
-
-
-Layout = Dense | Sparse
+def squared(entry: Array) -> Array:
+    """|entry|², with a derivative at 0."""
+    return entry.real**2 + entry.imag**2 if jnp.iscomplexobj(entry) else entry**2
 
 
 class Matrix(eqx.Module):
     """The rows, which go into a `FiniteSum`'s data, and their layout, which goes into its loss.
 
-    A function `of` is applied to each entry first, and must map 0 to 0.
+    The rows' `weights` have mean 1. A function `of` is applied to each entry first. Unless the
+    matrix is dense, it is `same` or `squared`.
     """
 
-    layout: Layout
+    layout: Any
     rows: PyTree
+    weights: Array | None = None
 
     @property
     def dtype(self) -> np.dtype:
-        return (self.rows if isinstance(self.layout, Dense) else self.layout.values).dtype
+        return self.rows.dtype
+
+    def weighted(self, by_row: Any) -> Array:
+        return by_row if self.weights is None else self.weights * by_row
+
+    def mean(self, by_row: Array) -> Array:
+        return jnp.mean(self.weighted(by_row))
+
+    def largest(self, by_row: Array) -> Array:
+        """The greatest weighted value among the terms of f."""
+        return jnp.max(self.weighted(by_row).reshape(len(by_row), -1).mean(1))
 
     def times(self, x: Array) -> Array:
         """Ax."""
         with jax.default_matmul_precision("highest"):
             return jax.vmap(self.layout.dot, (0, None))(self.rows, x)
 
-    def column_means(self, weights: Array, of: Callable = lambda entry: entry) -> Array:
-        """(1/n) Σ_i weights_i · of(A_ij)."""
-        return self.layout.column_sums(self.rows, weights / len(weights), of)
+    def column_means(self, factors: Array, of: Callable = same) -> Array:
+        """The weighted mean over i of factors_i · of(A_ij)."""
+        return self.column_sums(self.weighted(factors) / factors.size, of)
 
-    def row_sums(self, factors: Array, of: Callable = lambda entry: entry) -> Array:
+    def column_sums(self, factors: Array, of: Callable) -> Array:
+        return jnp.sum(factors[:, None] * of(self.rows), axis=0)
+
+    def row_sums(self, factors: Array, of: Callable = same) -> Array:
         """Σ_j of(A_ij) · factors_j."""
-        return self.layout.row_reduce(self.rows, factors, of, "add")
+        return jnp.sum(of(self.rows) * factors[None], 1)
 
     def row_maxima(self, factors: Array) -> Array:
-        """max_j A_ij · factors_j, where none of these is negative."""
-        return self.layout.row_reduce(self.rows, factors, lambda entry: entry, "max")
+        """max_j A_ij · factors_j or a bound on it, where none of these is negative."""
+        return jnp.max(self.rows * factors[None], 1)
+
+
+class _SparseRows(Matrix):
+    @property
+    def dtype(self) -> np.dtype:
+        return self.layout.values.dtype
+
+    def column_sums(self, factors: Array, of: Callable) -> Array:
+        (columns, values, slots), rest = self.rows, self.layout
+        heads = factors[:, None] * of(values)
+        tails = jax.ops.segment_sum(factors, slots, len(rest.starts))[rest.slots, None]
+        total = jnp.zeros(rest.width, heads.dtype).at[columns].add(heads)
+        return total.at[rest.columns].add(tails * of(rest.values))
+
+    def row_sums(self, factors: Array, of: Callable = same) -> Array:
+        heads, terms, tails = self._terms(factors, of)
+        return heads.sum(1) + tails.add(terms.sum(1))[self.rows[2]]
+
+    def row_maxima(self, factors: Array) -> Array:
+        heads, terms, tails = self._terms(factors, same)
+        return jnp.maximum(heads.max(1), tails.max(terms.max(1))[self.rows[2]])
+
+    def _terms(self, factors: Array, of: Callable) -> tuple[Array, Array, Any]:
+        (columns, values, _), rest = self.rows, self.layout
+        heads, terms = of(values) * factors[columns], of(rest.values) * factors[rest.columns]
+        return heads, terms, jnp.zeros(len(rest.starts), heads.dtype).at[rest.slots]
+
+
+def matrix_of(layout: Any, rows: PyTree, weights: Array | None = None) -> Matrix:
+    """The matrix whose parts a problem's objective holds."""
+    kind = _SparseRows if isinstance(layout, Sparse) else getattr(layout, "whole", Matrix)
+    return kind(layout, rows, weights)
 
 
 def as_matrix(array: Any) -> Matrix:
     """The result of `inputs.matrix` on the device, in memory proportional to its entries."""
     if not arrays.is_sparse(array):
         return Matrix(Dense(), jnp.asarray(array))
-    (n, width), lengths = array.shape, np.diff(array.indptr)
-    length = max(1, min(lengths.max(), -(-_PADDING * array.nnz // n)))
-    row = np.repeat(np.arange(n), lengths)
-    place = np.arange(array.nnz) - array.indptr[row]
-    head, long = place < length, lengths > length
-    columns, values = np.zeros((n, length), np.uint32), np.zeros((n, length), array.dtype)
-    columns[row[head], place[head]] = array.indices[head]
-    values[row[head], place[head]] = array.data[head]
-    slots = (np.cumsum(long) * long).astype(np.uint32)
-    tails = slots[row[~head]], array.indices[~head].astype(np.uint32), array.data[~head]
-    layout = Sparse(*map(jnp.asarray, tails), int(long.sum()) + 1, width)  # pyright: ignore[reportCallIssue]
-    return Matrix(layout, tuple(map(jnp.asarray, (columns, values, slots))))
+    sparse = SparseMatrix.of(array)
+    return _SparseRows(sparse.layout, tuple(map(jnp.asarray, sparse.rows)))
 
 
-def squared(entry: Array) -> Array:
-    """|entry|², with a derivative at 0."""
-    return entry.real**2 + entry.imag**2 if jnp.iscomplexobj(entry) else entry**2
+def with_weights(data: tuple, weights: Any) -> tuple:
+    """A problem's data. Its weights lie there, so that its loss and data are all of it."""
+    return data if weights is None else (*data, jnp.asarray(weights, float))
+
+
+def row_term(losses: Array, weights: Array | None = None) -> Array:
+    """A row's term of f, from the loss of each of its measurements."""
+    losses = losses if weights is None else weights.astype(losses.dtype) * losses
+    return losses.mean() if losses.ndim else losses

@@ -12,7 +12,7 @@ from rrmd_jax.kernels import Simplex
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem, SimplexProblem, ratio, widened
-from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
+from rrmd_jax.problems.matrix import as_matrix, matrix_of, squared
 
 
 def mixture(likelihoods: Any, weights: Any = None) -> Problem:
@@ -37,19 +37,13 @@ def mixture(likelihoods: Any, weights: Any = None) -> Problem:
     inputs.require_same_rows(likelihoods=likelihoods, weights=weights)
     likelihoods = inputs.matrix("likelihoods", likelihoods)
     inputs.require_nonnegative("likelihoods", likelihoods, "give likelihoods, not their logarithms")
-    if weights is not None:
-        weights = inputs.vector("weights", weights, likelihoods.shape[0])
-        inputs.require_nonnegative("weights", weights, "it says how often its row was observed")
-        if inputs.first_row((weights == 0).all()) is not None:
-            raise ValueError("weights are all zeros: give some row a positive weight.")
-        weights = weights / weights.max()
-        weights = weights / weights.mean()
     return from_table("likelihoods", likelihoods, weights)
 
 
 def from_table(name: str, table: Any, weights: Any) -> Problem:
     xp = jnp if checks.is_traced(table) else np
     top, bottom = (xp.ravel(arrays.dense(side)) for side in (table.max(axis=1), table.min(axis=1)))
+    weights = inputs.weights(weights, top.shape)
     weights = np.ones(len(top), top.dtype) if weights is None else weights
     if (row := inputs.first_row((top == 0) & (weights > 0))) is not None:
         raise ValueError(f"Row {row} of {name} is all zeros, so f is infinite: drop that row.")
@@ -69,7 +63,7 @@ def from_table(name: str, table: Any, weights: Any) -> Problem:
 
 
 class _MixtureLoss(eqx.Module):
-    layout: Layout
+    layout: Any
 
     def __call__(self, x: Array, row: tuple) -> Float[Array, ""]:
         likelihoods, weight, shift = row
@@ -84,5 +78,5 @@ class Mixture(SimplexProblem):
 
     def curvature(self, x: Array) -> Float[Array, " d"]:
         rows, weights, _ = self.objective.data
-        matrix = Matrix(self.objective.loss.layout, rows)  # pyright: ignore[reportFunctionMemberAccess]
+        matrix = matrix_of(self.objective.loss.layout, rows)  # pyright: ignore[reportFunctionMemberAccess]
         return matrix.column_means(ratio(weights, matrix.times(x) ** 2), squared)

@@ -36,10 +36,10 @@ def evaluate(problem: Problem, points: ArrayLike) -> np.ndarray:
 
     Args:
         problem: The problem. Its data is widened a few rows at a time.
-        points: An array of shape (..., d).
+        points: An array whose last axes have the shape of x.
 
     Returns:
-        A NumPy array of shape (...).
+        A NumPy array with the other axes.
 
     Examples:
         >>> import rrmd_jax as rr
@@ -47,11 +47,13 @@ def evaluate(problem: Problem, points: ArrayLike) -> np.ndarray:
         array([ 0.   , 26.631])
     """
     points = np.asarray(arrays.read("points", points, real=not jnp.iscomplexobj(problem.x0)))
-    if points.shape[-1:] != problem.x0.shape:
-        raise ValueError(f"points must have shape (..., {problem.x0.size}), got {points.shape}.")
-    flat = points.reshape(-1, problem.x0.size).astype(np.result_type(points, np.float64))
+    shape, others = problem.x0.shape, points.ndim - problem.x0.ndim
+    if others < 0 or points.shape[others:] != shape:
+        sides = ", ".join(map(str, shape))
+        raise ValueError(f"points must have shape (..., {sides}), got {points.shape}.")
+    flat = points.reshape(-1, *shape).astype(np.result_type(points, np.float64))
     with platform.double_precision(problem) as problem:
-        return np.asarray(_values(problem, flat)).reshape(points.shape[:-1])
+        return np.asarray(_values(problem, flat)).reshape(points.shape[:others])
 
 
 def reference(problem: Problem, start: Any = None) -> Reference:
@@ -73,16 +75,17 @@ def reference(problem: Problem, start: Any = None) -> Reference:
     """
     start = problem.x0 if start is None else start
     is_complex = jnp.iscomplexobj(problem.x0)
-    start = inputs.vector("start", start, problem.x0.size, complex_ok=is_complex)
+    start = inputs.shaped("start", start, problem.x0.shape, complex_ok=is_complex)
     start = start.astype(np.complex128 if is_complex else np.float64)
     if problem.nonnegative:
         inputs.require_nonnegative("start", start, "this problem needs x ≥ 0")
     if not np.isfinite(evaluate(problem, start)):
         raise ValueError("The objective is not finite at start: leave it out to use problem.x0.")
     with platform.double_precision(problem) as problem:
-        x = _descend(problem, start)
+        x = _descend(problem, start.ravel())
         if problem.certifies == "duality gap":
             x = _polish(problem, x)
+        x = x.reshape(start.shape)
         return Reference(x, float(evaluate(problem, x)), float(problem.certificate(x)))
 
 
@@ -91,15 +94,20 @@ def _values(problem: Problem, points: Array) -> Array:
     return jax.lax.map(problem.objective.value, points, batch_size=_POINTS_AT_ONCE)
 
 
+# SciPy's points are vectors, whatever the shape of the problem's.
+
+
 @jax.jit
 def _value(problem: Problem, x: Array) -> Array:
     """The Lagrangian, which has the same minimum over x ≥ 0 as f has over the simplex."""
-    return problem.objective.value(x) + problem.multiplier * (jnp.sum(x.real) - 1)
+    return problem.objective.value(x.reshape(problem.x0.shape)) + problem.multiplier * (
+        jnp.sum(x.real) - 1
+    )
 
 
 @jax.jit
 def _grad(problem: Problem, x: Array) -> Array:
-    return problem.objective.grad(x) + problem.multiplier
+    return problem.objective.grad(x.reshape(problem.x0.shape)).ravel() + problem.multiplier
 
 
 @jax.jit
@@ -110,7 +118,7 @@ def _hessian_times(problem: Problem, x: Array, v: Array) -> Array:
 @jax.jit
 def _units(problem: Problem, x: Array) -> Array:
     """Lengths along which f has curvature 1."""
-    curvature = problem.curvature(x)
+    curvature = problem.curvature(x.reshape(problem.x0.shape)).ravel()
     return jnp.where(curvature > 0, curvature**-0.5, jnp.where(x == 0, 1, jnp.abs(x)))
 
 
@@ -152,7 +160,7 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
 
 def _polish(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Newton steps, judged by the gap, which still falls when f has no digits left to show it."""
-    best, gap = x, problem.certificate(x)
+    best, gap = x, problem.certificate(x.reshape(problem.x0.shape))
     steps = [_newton_step] * 6
     if problem.nonnegative and x.size <= _MOST_FOR_DENSE:
         steps = [_newton_step] * 3 + [_bounded_newton_step] * 8 + steps
@@ -160,7 +168,7 @@ def _polish(problem: Problem, x: np.ndarray) -> np.ndarray:
         if gap <= problem.rounding(x.dtype):
             break
         moved = _feasible(problem, x + step(problem, x))
-        new = problem.certificate(moved)
+        new = problem.certificate(moved.reshape(problem.x0.shape))
         if new < gap:
             best, gap = moved, new
         # Until the right unknowns are at 0, a bounded step may widen the gap on its way.

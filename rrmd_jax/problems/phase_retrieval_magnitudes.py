@@ -12,14 +12,22 @@ from jaxtyping import Array, ArrayLike, Float
 from rrmd_jax._util import indexes, precision, trees
 from rrmd_jax.kernels import Affine, Power
 from rrmd_jax.objectives.finite_sum import FiniteSum
-from rrmd_jax.problems import inputs
+from rrmd_jax.problems import inputs, operators
 from rrmd_jax.problems.base import Problem, Twin, ratio, widened
-from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
+from rrmd_jax.problems.matrix import Matrix, as_matrix, matrix_of, row_term, squared, with_weights
 
 _LANCZOS_STEPS = 32
 
 
-def phase_retrieval(A: Any, b: Any, *, x0: ArrayLike | None = None) -> Problem:
+def phase_retrieval(
+    A: Any,
+    b: Any,
+    *,
+    x0: ArrayLike | None = None,
+    weights: Any = None,
+    shape: Any = None,
+    views: Any = None,
+) -> Problem:
     """Recover x, up to a sign or a phase, from magnitudes b ≈ |Ax|.
 
     f_i = (|⟨a, x⟩|² − b²)², with ⟨a, x⟩ = Σ a_j x_j. The kernel is `Power(2)` of x/t, where
@@ -28,10 +36,13 @@ def phase_retrieval(A: Any, b: Any, *, x0: ArrayLike | None = None) -> Problem:
     residual ‖t·∇f(x)‖/mean(b⁴), which vanishes at every stationary point.
 
     Args:
-        A: An n × d matrix, real or complex, dense or sparse. If it is complex, so is x.
-        b: The n magnitudes, not their squares. Noise may have made some negative.
+        A: An n × d matrix, real or complex, dense or sparse. Or an [operator](operators.md), as for
+            `poisson`, in which case t is one number and L an estimate. If A is complex, so is x.
+        b: The n magnitudes, or an array of them for each view, not their squares. Noise may have
+            made some negative.
         x0: A start, in place of the spectral one, which costs 32 gradient passes. Give a complex
             one to find a complex x with a real A.
+        weights: As for `poisson`, and likewise `shape` and `views`.
 
     Examples:
         >>> import numpy as np, rrmd_jax as rr
@@ -40,36 +51,41 @@ def phase_retrieval(A: Any, b: Any, *, x0: ArrayLike | None = None) -> Problem:
         >>> bool(abs(x0 @ truth) > 0.9 * np.linalg.norm(x0) * np.linalg.norm(truth))
         True
     """
-    inputs.require_same_rows(A=A, b=b)
+    inputs.require_same_rows(A=A, b=b, weights=weights)
     inputs.require_same_rows(**{"A.T": indexes.columns(A)}, x0=x0)
-    A = precision.fit_data("A", inputs.matrix("A", A, complex_ok=True))
-    b = precision.fit_data("b", inputs.vector("b", b, A.shape[0]))
+    if operators.is_operator(A, shape, views):
+        matrix = operators.read(A, b, shape, views, complex_ok=True)
+        measured = matrix.measured.shape
+    else:
+        A = precision.fit_data("A", inputs.matrix("A", A, complex_ok=True))
+        matrix, measured = as_matrix(A), A.shape[:1]
+    weights = inputs.weights(weights, measured)
+    b = precision.fit_data("b", inputs.measured("b", b, measured, weights))
     if inputs.first_row((b == 0).all()) is not None:
         raise ValueError("b is all zeros, so x = 0 is the answer: there is nothing to recover.")
-    matrix = as_matrix(A)
-    objective = FiniteSum(_MagnitudeLoss(matrix.layout), (matrix.rows, b))
+    objective = FiniteSum(_MagnitudeLoss(matrix.layout), with_weights((matrix.rows, b), weights))
     scale, smoothness = _scales(objective)
     inputs.require_in_range(scale, "A and b")
     if x0 is None:
         start = _spectral_start(objective, scale)
     else:
-        x0 = inputs.vector("x0", x0, A.shape[1], complex_ok=True)
+        x0 = inputs.shaped("x0", x0, scale.shape, complex_ok=True)
         start = jnp.asarray(precision.fit("x0", x0))
         start = start.astype(jnp.result_type(start, matrix.dtype))
     return PhaseRetrieval(objective, Affine(Power(2.0), 1 / scale), start, smoothness, scale)
 
 
 class _MagnitudeLoss(eqx.Module):
-    layout: Layout
+    layout: Any
 
     def __call__(self, x: Array, row: tuple) -> Float[Array, ""]:
-        a, b = row
-        return (squared(self.layout.dot(a, x)) - widened(b, x) ** 2) ** 2
+        a, b, *weight = row
+        return row_term((squared(self.layout.dot(a, x)) - widened(b, x) ** 2) ** 2, *weight)
 
 
 def _parts(objective: Any) -> tuple[Matrix, Array]:
-    rows, b = objective.data
-    return Matrix(objective.loss.layout, rows), b
+    rows, b, *weights = objective.data
+    return matrix_of(objective.loss.layout, rows, *weights), b
 
 
 @jax.jit
@@ -77,10 +93,12 @@ def _scales(objective: FiniteSum) -> tuple[Array, Array]:
     """t and L."""
     matrix, b = _parts(objective)
     power = matrix.column_means(jnp.ones_like(b), squared)
-    scale = jnp.sqrt(jnp.mean(b**2) / jnp.where(power > 0, power, jnp.max(power)))
+    if isinstance(matrix, operators.Views):  # Its columns' powers are only estimates.
+        power = jnp.full_like(power, power.mean())
+    scale = jnp.sqrt(matrix.mean(b**2) / jnp.where(power > 0, power, jnp.max(power)))
     norms = matrix.row_sums(scale**2, squared)
     # The ratio of the Hessians peaks where the cosine between a and x is √3/2.
-    return scale, jnp.max(jnp.maximum(4.5 * norms**2, 4 * b**2 * norms))
+    return scale, matrix.largest(jnp.maximum(4.5 * norms**2, 4 * b**2 * norms))
 
 
 @jax.jit
@@ -93,20 +111,19 @@ def _spectral_start(objective: FiniteSum, scale: Array) -> Array:
     matrix, b = _parts(objective)
     inverse_norms = ratio(1, matrix.row_sums(scale**2, squared))
     y = b**2 * inverse_norms
-    y = y / jnp.mean(y)
-    weights = (y - 1) / (y + 0.5) * inverse_norms
+    y = y / matrix.mean(y)
+    weights = matrix.weighted((y - 1) / (y + 0.5) * inverse_norms)
 
     def operator(v: Array) -> Array:
-        image, transpose = jax.vjp(matrix.times, scale * v)
-        return scale * transpose(jnp.conj(weights * image))[0].conj()
+        image, transpose = jax.vjp(matrix.times, scale * v.reshape(scale.shape))
+        return jnp.ravel(scale * transpose(jnp.conj(weights * image))[0].conj())
 
     seen = matrix.column_means(jnp.ones_like(b), squared) > 0
     guess = jax.random.normal(jax.random.key(0), scale.shape, jnp.float32) * seen
     with jax.default_matmul_precision("highest"):
-        direction = scale * _leading_vector(
-            operator, guess.astype(jnp.result_type(b, matrix.dtype))
-        )
-    return direction * jnp.sqrt(jnp.mean(b**2) / jnp.mean(squared(matrix.times(direction))))
+        leading = _leading_vector(operator, guess.ravel().astype(jnp.result_type(b, matrix.dtype)))
+    direction = scale * leading.reshape(scale.shape)
+    return direction * jnp.sqrt(matrix.mean(b**2) / matrix.mean(squared(matrix.times(direction))))
 
 
 def _leading_vector(operator: Callable[[Array], Array], guess: Array) -> Array:
@@ -138,7 +155,7 @@ def _unit(b: Array) -> tuple[Array, Array]:
 
 
 class PhaseRetrieval(Problem):
-    _scale: Float[Array, " d"]
+    _scale: Float[Array, "..."]
 
     @property
     def certifies(self) -> str:
@@ -146,15 +163,15 @@ class PhaseRetrieval(Problem):
 
     def twin(self) -> Twin:
         # f goes with the fourth power of the units. A power of two changes them without rounding.
-        rows, b = self.objective.data
+        rows, b, *weights = self.objective.data
         unit, exponent = _unit(b)
-        objective = trees.replace(self.objective, data=(rows, b / unit))
+        objective = trees.replace(self.objective, data=(rows, b / unit, *weights))
         twin = trees.replace(self, objective=objective, _scale=self._scale / unit)
         return Twin(twin, lambda x: x / unit, lambda x: x * unit, 4 * exponent)
 
     def raw_certificate(self, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
-        _, b = _parts(self.objective)
-        return jnp.linalg.norm(grad / jnp.mean(b**4) * self._scale)
+        matrix, b = _parts(self.objective)
+        return jnp.linalg.norm(grad / matrix.mean(b**4) * self._scale)
 
     def curvature(self, x: Array) -> Float[Array, " d"]:
         matrix, b = _parts(self.objective)

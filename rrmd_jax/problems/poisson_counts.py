@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrmd_jax._util import checks, precision
+from rrmd_jax._util import arrays, checks, precision
 from rrmd_jax.kernels import Burg
 from rrmd_jax.objectives.finite_sum import FiniteSum
-from rrmd_jax.problems import inputs
+from rrmd_jax.problems import inputs, operators
 from rrmd_jax.problems.base import Problem, Twin, ratio, widened
-from rrmd_jax.problems.matrix import Layout, Matrix, as_matrix, squared
+from rrmd_jax.problems.matrix import Matrix, as_matrix, matrix_of, row_term, squared, with_weights
 
 
 def poisson(
@@ -23,6 +23,9 @@ def poisson(
     *,
     background: Any = None,
     form: Literal["likelihood", "printed"] = "likelihood",
+    weights: Any = None,
+    shape: Any = None,
+    views: Any = None,
 ) -> Problem:
     """Recover x ≥ 0 from counts b ~ Poisson(Ax + background).
 
@@ -32,11 +35,16 @@ def poisson(
 
     Args:
         A: An n × d matrix without negative entries: an array, or any sparse matrix, which
-            stays sparse.
-        b: The n counts. Zeros and fractions are allowed.
-        background: Known mean counts that x does not cause: one number, or one for each row.
+            stays sparse. Or an [operator](operators.md): a linear function `A(x, view)`, or a
+            list with a function of x for each view.
+        b: The n counts, or an array of them for each view. Zeros and fractions are allowed.
+        background: Known mean counts that x does not cause: one number, or one for each count.
         form: "printed" swaps the arguments of the divergence, as the paper's formula does:
             f_i = m log(m/b) − m + b, which needs b > 0.
+        weights: How often each count or each view enters f. Where it is 0, b may hold anything.
+        shape: For an operator, the shape of x.
+        views: For an operator, what tells its views apart, such as angles: a pytree of arrays with
+            the views along the first axis. The default is 0, 1, ….
 
     Examples:
         >>> import jax.numpy as jnp, rrmd_jax as rr
@@ -48,37 +56,47 @@ def poisson(
     """
     if form not in ("likelihood", "printed"):
         raise ValueError(f"form must be 'likelihood' or 'printed', got {form!r}.")
-    inputs.require_same_rows(A=A, b=b, background=background)
-    A = precision.fit_data("A", inputs.matrix("A", A))
-    n, d = A.shape
-    counts = inputs.vector("b", b, n)
+    inputs.require_same_rows(A=A, b=b, background=background, weights=weights)
+    if operators.is_operator(A, shape, views):
+        matrix = operators.read(A, b, shape, views, complex_ok=False)
+        operators.require_nonnegative(matrix)
+        dark = matrix.times(jnp.ones(matrix.layout.shape)) <= 0
+    else:
+        A = precision.fit_data("A", inputs.matrix("A", A))
+        inputs.require_nonnegative("A", A, "a mean count can only grow with x")
+        matrix, dark = as_matrix(A), A.sum(axis=1) == 0
+    weights = inputs.weights(weights, dark.shape)
+    counts = inputs.measured("b", b, dark.shape, weights, blank=int(form == "printed"))
     b = precision.fit_data("b", counts)
-    inputs.require_nonnegative("A", A, "a mean count can only grow with x")
     inputs.require_nonnegative("b", b, "give raw counts, and what you subtracted as background")
     if form == "printed":
         inputs.require("b", b, lambda b: b > 0, "has no logarithm: use form='likelihood'")
-    dark = A.sum(axis=1) == 0
     if background is not None:
-        background = inputs.numbers("background", background)
-        if background.ndim == 0:
-            background = background + np.zeros(n, background.dtype)
-        given = inputs.vector("background", background, n)
+        if not isinstance(background, list | tuple) and not np.shape(background):
+            background = inputs.numbers("background", background)
+            background = background + np.zeros(b.shape, background.dtype)
+        given = inputs.measured("background", background, b.shape, weights)
         background = precision.fit("background", given)
         _warn_if_blurred(counts - given, b - background)
         inputs.require_nonnegative("background", background, "it is a mean count")
         dark = dark & (background == 0)
-    if (row := inputs.first_row(dark & (b > 0))) is not None:
-        raise ValueError(
-            f"Nothing can cause the count b[{row}] = {b[row]:g}, since row {row} of A is all "
-            "zeros: drop that row, or give a background."
-        )
+    _require_a_cause(b, dark if weights is None else dark & (weights != 0))
 
-    matrix = as_matrix(A)
     loss = _CountLoss(matrix.layout, form == "printed")
-    objective = FiniteSum(loss, (matrix.rows, b, background))
-    x0, sigma, smoothness, *sums = _scales(objective, d)
+    objective = FiniteSum(loss, with_weights((matrix.rows, b, background), weights))
+    x0, sigma, smoothness, *sums = _scales(objective)
     inputs.require_in_range((x0, sigma), "A and b")
     return Poisson(objective, Burg(sigma), x0, smoothness, *sums)
+
+
+def _require_a_cause(b: Any, dark: Any) -> None:
+    if (first := inputs.first_row(dark & (b > 0))) is not None:
+        index = np.unravel_index(first, b.shape)
+        where = f"row {first} of A is all zeros" if b.ndim == 1 else "A is 0 there for every x"
+        raise ValueError(
+            f"Nothing can cause the count {arrays.entry('b', index)} = {b[index]:g}, since "
+            f"{where}: drop that row, give it weight 0, or give a background."
+        )
 
 
 def _warn_if_blurred(signal: Any, rounded: Any) -> None:
@@ -94,15 +112,16 @@ def _warn_if_blurred(signal: Any, rounded: Any) -> None:
 
 
 class _CountLoss(eqx.Module):
-    layout: Layout
+    layout: Any
     printed: bool = eqx.field(static=True)
 
     def __call__(self, x: Array, row: tuple) -> Float[Array, ""]:
-        a, count, background = row
+        a, count, background, *weight = row
         mean = self.layout.dot(a, x)
         mean = mean if background is None else mean + background
         mean, count = widened(mean, count), widened(count, mean)
-        return divergence(mean, count) if self.printed else divergence(count, mean)
+        losses = divergence(mean, count) if self.printed else divergence(count, mean)
+        return row_term(losses, *weight)
 
 
 @jax.custom_jvp
@@ -133,26 +152,30 @@ divergence.defjvps(_by_first, _by_second)
 
 
 def _parts(objective: Any) -> tuple[Matrix, Array, Array | float]:
-    rows, b, background = objective.data
-    return Matrix(objective.loss.layout, rows), b, 0.0 if background is None else background
+    rows, b, background, *weights = objective.data
+    return (
+        matrix_of(objective.loss.layout, rows, *weights),
+        b,
+        0.0 if background is None else background,
+    )
 
 
-@eqx.filter_jit
-def _scales(objective: Any, d: int) -> tuple[Array, ...]:
+@jax.jit
+def _scales(objective: Any) -> tuple[Array, ...]:
     """The start, Burg's σ, L, and the means of the columns, of the counts and of the background."""
     matrix, b, background = _parts(objective)
     sensitivity = columns = matrix.column_means(jnp.ones_like(b))
     # A column of zeros has no scale of its own, and its unknown never moves.
     largest = jnp.max(sensitivity)
     sensitivity = jnp.where(sensitivity > 0, sensitivity, jnp.where(largest > 0, largest, 1))
-    signal = jnp.mean(jnp.maximum(b - background, 0))
-    x0 = jnp.where(signal > 0, signal, 1 / len(b)) / (d * sensitivity)
-    smoothness = jnp.max(matrix.row_maxima(x0)) / 2 if objective.loss.printed else jnp.max(b)
-    return x0, 1 / x0**2, smoothness, columns, jnp.mean(b), jnp.mean(background + 0 * b)
+    signal = matrix.mean(jnp.maximum(b - background, 0))
+    x0 = jnp.where(signal > 0, signal, 1 / b.size) / (sensitivity.size * sensitivity)
+    smoothness = matrix.largest(matrix.row_maxima(x0) / 2 if objective.loss.printed else b)
+    return x0, 1 / x0**2, smoothness, columns, matrix.mean(b), matrix.mean(background + 0 * b)
 
 
 class Poisson(Problem):
-    _sensitivity: Float[Array, " d"]
+    _sensitivity: Float[Array, "..."]
     _counts: Float[Array, ""]
     _background: Float[Array, ""]
 
@@ -176,9 +199,10 @@ class Poisson(Problem):
         """The gap to x's own dual point, moved just far enough to be feasible."""
         sensitivity = self._sensitivity
         excess = jnp.max(ratio(-grad, sensitivity), initial=0)
-        slack = x @ jnp.maximum(grad + excess * sensitivity, 0)
+        slack = jnp.vdot(x, jnp.maximum(grad + excess * sensitivity, 0))
         if self.objective.loss.printed:  # pyright: ignore[reportFunctionMemberAccess]
-            return slack + (x @ sensitivity + self._background) * (jnp.expm1(excess) - excess)
+            mean = jnp.vdot(x, sensitivity) + self._background
+            return slack + mean * (jnp.expm1(excess) - excess)
         return (slack + self._counts * divergence(1 + excess, jnp.ones_like(excess))) / (1 + excess)
 
     def curvature(self, x: Array) -> Float[Array, " d"]:

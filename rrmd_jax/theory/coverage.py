@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+
 from rrmd_jax._util import checks
 from rrmd_jax.methods import traits
 from rrmd_jax.methods.estimators import SVRG, Minibatch
@@ -40,7 +42,7 @@ def departures(solver: Any) -> tuple[str, ...]:
         "replacement": solver.order is Named.REPLACEMENT,
         "momentum": getattr(update, "momentum", 0),
         "variance_reduction": type(estimator) is SVRG,
-        "l1": solver.l1,
+        "l1": sum(jax.tree.leaves(solver.l1)),
         "transform": solver.transform is not None,
     }
     return tuple(name for name, value in present.items() if checks.is_traced(value) or value)

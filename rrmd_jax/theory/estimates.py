@@ -93,6 +93,7 @@ def _estimate(
     score: Callable, f: FiniteSum, kernel: Kernel, x: PyTree, radius: float, key: Array, starts: int
 ) -> float:
     x = as_start(f, as_point(kernel, x))
+    f.require_exact("An estimate of a constant")
     radius, starts = checks.number("radius", radius, zero=True), checks.count("starts", starts)
     key = checks.random_keys("key", key)
     with platform.double_precision((f, kernel, x, key)) as (f, kernel, x, key):

@@ -69,6 +69,7 @@ def start_run(
     """The run and every epoch's step, after the checks that `minimize` would make."""
     coverage.departures(solver)
     x0, key = as_start(f, x0), checks.random_keys("key", key)
+    f.require_exact("The theory")
     epochs = checks.count("epochs", epochs)
     traits.check_run(f, x0, [solver], key[None], epochs)
     steps = schedules.table(solver.step_size, epochs)

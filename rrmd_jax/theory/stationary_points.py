@@ -4,13 +4,14 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from rrmd_jax._util import checks
 from rrmd_jax.kernels import Kernel, vectors
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.kernels.stationarity import measure
 from rrmd_jax.objectives.finite_sum import FiniteSum
 
 
 def stationarity(
-    f: FiniteSum, kernel: Kernel, x: PyTree, step: ArrayLike, *, l1: ArrayLike | None = None
+    f: FiniteSum, kernel: Kernel, x: PyTree, step: ArrayLike, *, l1: PyTree = None
 ) -> Float[Array, ""]:
     """The stationarity measure 𝒢, which the guarantees bound and `tol` tests.
 
@@ -22,7 +23,7 @@ def stationarity(
         kernel: The kernel h.
         x: A point of its domain.
         step: s > 0, the length of a whole epoch: step_size · rows / batch_size.
-        l1: The weight λ of a term λ‖x‖₁, in which case x̂ is the proximal step.
+        l1: As for `Solver`. With it, x̂ is the proximal step.
 
     Returns:
         𝒢(x), which is 0 only at a stationary point.
@@ -34,9 +35,9 @@ def stationarity(
         >>> print(rr.theory.stationarity(f, rr.kernels.Euclidean(), 5.0, step=0.1))
         4.5
     """
+    f.require_exact("The stationarity measure")
     step = checks.number("step", step)
-    if l1 is not None:
-        l1 = checks.number("l1", l1, zero=True)
+    l1 = l1_term.as_weights(l1)
     kernel, x = as_geometry(kernel), vectors.as_inexact(x)
     kernel.check(x, "x")
     return measure(kernel, kernel.mirror(x), f.grad(x), step, l1)

@@ -92,7 +92,11 @@ def test_a_mixed_sweep_resumes_with_the_same_bits(path, interrupt, dtype):
         return rr.sweep(*problem(dtype), solvers, **options, record=jnp.tanh, checkpoint=path)
 
     unbroken = sweep(None)
-    assert set(unbroken.status.ravel().tolist()) == set(rr.Status) - {rr.Status.STALLED}
+    assert set(unbroken.status.ravel().tolist()) == {
+        rr.Status.FINISHED,
+        rr.Status.CONVERGED,
+        rr.Status.DIVERGED,
+    }
     interrupt(3)
     with pytest.raises(KeyboardInterrupt):
         sweep(path)

@@ -89,7 +89,9 @@ CALLS = {
 
 
 def arrays(solution):
-    leaves = jax.tree.leaves_with_path(solution)
+    leaves = jax.tree.leaves_with_path(
+        rr.Solution(solution.params, solution.status, solution.history)
+    )
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
 
 

@@ -86,7 +86,20 @@ RUN = {"epochs": 2, "key": KEY}
 MIRROR, DESCENT = rr.mirror_step(K.Shannon()), rr.mirror_descent(0.1, K.Shannon())
 ENTRIES = {
     "FiniteSum": data("data", M, lambda a: rr.FiniteSum(loss, a).grad(V)),
-    "FiniteSum, nested": data("data['a'][1]", M, lambda a: rr.FiniteSum(max, {"a": [V, a]}).data),
+    "FiniteSum, nested": data(
+        "data['a'][1]",
+        M,
+        lambda a: rr.FiniteSum(
+            lambda x, row: x @ row["a"][1] * row["a"][0], {"a": [V, a]}
+        ).row_grads(V),
+    ),
+    "FiniteSum, streamed": data(
+        "data", M, lambda a: rr.FiniteSum(jnp.dot, a, stream=True).row_grads(V)
+    ),
+    "FiniteSum, weights": Entry(
+        "weights", V, lambda w: rr.FiniteSum(jnp.dot, M, weights=w).grad(V)
+    ),
+    "poisson, weights": Entry("weights", V, lambda w: built(problems.poisson(M, V, weights=w))),
     "value": point(lambda x: f().value(x)),
     "grad": point(lambda x: f().grad(x)),
     "row_grads": point(lambda x: f().row_grads(x)),

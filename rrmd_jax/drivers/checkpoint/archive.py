@@ -22,7 +22,7 @@ from rrmd_jax.drivers.checkpoint import identity
 from rrmd_jax.drivers.groups import Group
 from rrmd_jax.drivers.loop import Job, Run
 from rrmd_jax.methods import traits
-from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.over_rows import OverRows
 
 FORMAT, VERSION = "rrmd_jax checkpoint", 1
 _HEADER = "header.json"
@@ -35,7 +35,7 @@ class Checkpoint:
     def __init__(
         self,
         path: str | os.PathLike,
-        f: FiniteSum,
+        f: OverRows,
         x0: PyTree,
         solvers: Sequence[Any],
         keys: Key[Array, " key"],

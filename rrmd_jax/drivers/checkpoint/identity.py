@@ -20,13 +20,14 @@ from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.groups import Group
 from rrmd_jax.drivers.loop import Job
 from rrmd_jax.methods import traits
-from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives import streaming
+from rrmd_jax.objectives.over_rows import OverRows
 
 _PIECE_BYTES = 64 << 20
 
 
 def arguments(
-    f: FiniteSum, x0: PyTree, solvers: Sequence[Any], keys: Key[Array, " key"], job: Job
+    f: OverRows, x0: PyTree, solvers: Sequence[Any], keys: Key[Array, " key"], job: Job
 ) -> dict[str, Any]:
     """The arguments that any release can compare, under the words that a refusal uses."""
     found = {
@@ -38,6 +39,8 @@ def arguments(
         "tol": None if job.tol is None else float(np.asarray(job.tol)),
         "number of solvers": len(solvers),
     }
+    for name, tree in f.fixed_arrays().items():
+        found[f"problem (the {name})"] = _checksums(tree) or None
     for index, solver in enumerate(solvers):
         for name, value in traits.settings(solver).items():
             found[solver_part(index, name)] = _plain(value)
@@ -45,11 +48,12 @@ def arguments(
 
 
 def functions(
-    f: FiniteSum, x0: PyTree, solvers: Sequence[Any], job: Job, groups: Sequence[Group]
+    f: OverRows, x0: PyTree, solvers: Sequence[Any], job: Job, groups: Sequence[Group]
 ) -> dict[str, str]:
     """Digests of what the functions compute, which only the same `software` can compare."""
-    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), f.data)
-    found = {"problem (the loss)": _digest(f.loss, x0, row)}
+    # For other solvers, the digest of their code has the loss in it.
+    size = next((s.batch_size for s in solvers if traits.carries_training(s)), None)
+    found = {f"problem (the {name})": _digest(*c) for name, c in f.loss_calls(x0, size).items()}
     if job.record is not None:
         found["record"] = _digest(job.record, x0)
     key = jax.ShapeDtypeStruct((), groups[0].tasks.key.dtype)
@@ -73,12 +77,16 @@ def software() -> str:
 
 
 def _checksums(tree: PyTree) -> list[str]:
-    return [f"{leaf.dtype}{list(leaf.shape)} {_crc(leaf):08x}" for leaf in jax.tree.leaves(tree)]
+    leaves = jax.tree.leaves(tree, streaming.is_host)
+    return [f"{leaf.dtype}{list(leaf.shape)} {_crc(leaf):08x}" for leaf in leaves]
 
 
 def _crc(array: Any) -> int:
     pieces = [array]
-    if isinstance(array, jax.Array) and not array.is_fully_replicated and array.ndim:
+    if streaming.is_host(array):
+        n, rows = array.shape[0], int(streaming.block_rows(array))
+        pieces = (array.rows(np.arange(start, min(start + rows, n))) for start in range(0, n, rows))
+    elif isinstance(array, jax.Array) and not array.is_fully_replicated and array.ndim:
         # Data that is split over devices may be too large for one host.
         rows = max(1, len(array) * _PIECE_BYTES // max(1, trees.byte_size(array)))
         pieces = (array[start : start + rows] for start in range(0, len(array), rows))

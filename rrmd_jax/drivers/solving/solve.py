@@ -12,6 +12,7 @@ from rrmd_jax.drivers.solution import Solution, Status
 from rrmd_jax.drivers.solving.implicit import differentiable_run
 from rrmd_jax.drivers.solving.run import Goal, Result, Task, run
 from rrmd_jax.kernels import Kernel
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.newton.coordinates import Packing
 from rrmd_jax.methods.newton.landscape import landscape
@@ -34,7 +35,7 @@ def solve(
     f: FiniteSum,
     x0: PyTree,
     kernel: Kernel,
-    l1: ArrayLike | None = None,
+    l1: PyTree = None,
     tol: ArrayLike | None = None,
     passes: int | None = None,
     key: Key[Array, ""] | None = None,
@@ -49,7 +50,7 @@ def solve(
         f: The objective.
         x0: The start: any pytree strictly inside the kernel's domain, such as an earlier answer.
         kernel: The kernel, whose domain holds the constraints.
-        l1: λ, to minimise f(x) + λ‖x‖₁.
+        l1: λ, to minimise f(x) + λ‖x‖₁. A pytree laid out like x gives each part its own λ.
         tol: The relative error that each entry of x may have. The default is 10⁻⁶ in float64 and
             10⁻³ in float32.
         passes: The most passes over the data, whatever they are for. The default is 10,000.
@@ -88,13 +89,14 @@ def _as_task(
     f: FiniteSum,
     x0: PyTree,
     kernel: Kernel,
-    l1: ArrayLike | None,
+    l1: PyTree,
     tol: ArrayLike | None,
     passes: int | None,
     key: Key[Array, ""] | None,
 ) -> Task:
     """The arguments of `solve`, checked and with their defaults."""
     x0, geometry = as_start(f, x0), as_geometry(kernel)
+    f.require_exact("solve")
     if overridden := f.overridden():
         raise TypeError(
             f"{type(f).__name__} overrides {overridden[0]}, which solve cannot honour, since it "
@@ -104,8 +106,7 @@ def _as_task(
     layout = Packing(x0)
     if not sum(layout.sizes):
         raise ValueError("x0 holds no entries: there is nothing to optimise.")
-    if l1 is not None:
-        l1 = checks.number("l1", l1, zero=True)
+    if (l1 := l1_term.as_weights(l1)) is not None:
         jax.eval_shape(geometry.kink, x0)  # It refuses a kernel that has no proximal step.
     if tol is None:
         tol = 1e-6 if layout.eps < 1e-10 else 1e-3

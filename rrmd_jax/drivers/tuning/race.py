@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Key, PyTree
 from rrmd_jax._util import trees
 from rrmd_jax.backend import compiling
 from rrmd_jax.drivers.stepping import Stepper
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.methods import curvature, traits, underflow
 from rrmd_jax.objectives.finite_sum import FiniteSum
@@ -85,7 +86,9 @@ class Track:
 
     def __init__(self, f: FiniteSum, x0: PyTree, solver: Any, width: int) -> None:
         self.f, self.x0, self.width, self.passes = f, x0, width, 0
-        self.solver, self.l1 = solver, traits.l1(solver)
+        self.solver, l1 = solver, l1_term.by_leaf(traits.l1(solver), x0)
+        sizes = [leaf.size for leaf in jax.tree.leaves(x0)]
+        self.l1 = None if l1 is None else np.repeat(jax.tree.leaves(l1), sizes)
         self.eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x0))
         self.origin = self.mark(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x0)]))
 
@@ -138,7 +141,7 @@ class Track:
         """The growth of the ℓ1 term from one end to another."""
         if self.l1 is None:
             return 0.0
-        return float(self.l1 * np.sum(np.abs(_wide(end.x)) - np.abs(_wide(start.x))))
+        return float(self.l1 @ (np.abs(_wide(end.x)) - np.abs(_wide(start.x))))
 
     def _unflatten(self, points: Inexact[np.ndarray, "points d"]) -> PyTree:
         leaves, structure = jax.tree.flatten(self.x0)

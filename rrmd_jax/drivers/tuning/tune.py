@@ -67,6 +67,7 @@ def tune(
             "and pass in the solver that it returns."
         )
     x0, key = as_start(f, x0), checks.random_keys("key", key)
+    f.require_exact("tune")
     epochs = checks.count("epochs", epochs)
     traits.check_run(f, x0, [solver], key[None], epochs)
     if not adapter.reads_step_size(f, x0, solver, key):
@@ -123,10 +124,11 @@ def _diagnosis(f: FiniteSum, x0: PyTree) -> str:
 
 def _budget(f: FiniteSum, x0: PyTree, solver: Any, epochs: int) -> tuple[int, int]:
     """How many runs race side by side, and how many races may follow the first two."""
-    entries, unknowns = (sum(map(np.size, jax.tree.leaves(tree))) for tree in (f.data, x0))
+    data = f.table_shapes
+    entries, unknowns = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (data, x0))
     work = max(entries, f.size * unknowns) + _ROW_WORK * f.size
     if work > _LARGE_EPOCH:
-        widths = (16, 8) if trees.byte_size(f.data) > chunks.LAST_CACHE_BYTES else (8,)
+        widths = (16, 8) if trees.byte_size(data) > chunks.LAST_CACHE_BYTES else (8,)
         return next((w for w in widths if w * trees.byte_size(x0) <= _POINTS_BYTES), 4), 0
     work += math.ceil(traits.steps_per_epoch(solver, f.size)) * (_STEP_WORK + _ROW_WORK * unknowns)
     return 16, int(_SPARE_WORK / (work * epochs * (1 + traits.passes_per_epoch(solver)) / 2))

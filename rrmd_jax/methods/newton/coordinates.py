@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from rrmd_jax._util import tracing, trees
 from rrmd_jax.kernels import Affine, Blocks, Custom, Scaled, VonNeumann
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.kernels.simplex import OnSimplex
 from rrmd_jax.methods.newton import regions
@@ -69,14 +70,13 @@ class Chart(eqx.Module):
         return _backward(self.kernel, self.layout.unflatten(z))
 
 
-def region_of(kernel: Geometry, x0: PyTree, l1: ArrayLike | None) -> ConvexSet:
+def region_of(kernel: Geometry, x0: PyTree, l1: PyTree) -> ConvexSet:
     merged: list[tuple[ConvexSet, int]] = []
-    parts = _regions(kernel, x0, l1)
+    parts = _regions(kernel, x0, l1_term.by_leaf(l1, x0))
     for is_box, some in itertools.groupby(parts, lambda part: type(part[0]) is regions.Box):
         if is_box:
-            boxes: Any = [box for box, _ in some]
-            low, high = (jnp.concatenate([getattr(b, e) for b in boxes]) for e in ("low", "high"))
-            merged.append((regions.Box(low, high, boxes[0].l1), len(low)))
+            box = jax.tree.map(lambda *sides: jnp.concatenate(sides), *(box for box, _ in some))
+            merged.append((box, len(box.low)))
         else:
             merged += some
     return merged[0][0] if len(merged) == 1 else regions.Product(*zip(*merged, strict=True))
@@ -115,12 +115,15 @@ def _backward(kernel: Geometry | None, y: PyTree) -> PyTree:
 def _regions(kernel: Geometry, x: PyTree, l1: Any) -> list[tuple[ConvexSet, int]]:
     """The regions of x's parts with their sizes, in the order of its leaves."""
     if isinstance(kernel, Blocks):
-        parts = kernel.split(x)[0]
-        return [one for _, h, part in parts if h is not None for one in _regions(h, part, l1)]
+        parts, structure = kernel.split(x)
+        weights = [None] * len(parts) if l1 is None else structure.flatten_up_to(l1)
+        pairs = zip(parts, weights, strict=True)
+        return [one for (_, h, y), w in pairs if h is not None for one in _regions(h, y, w)]
     layout, leaves = Packing(x), jax.tree.leaves(x)
     if _is_box(kernel):
         edges = (jax.tree.leaves(side) for side in _bounds(kernel, x))
-        found = [_box(l1, *some) for some in zip(leaves, *edges, strict=True)]
+        weights = jax.tree.leaves(l1) or [None] * len(leaves)
+        found = [_box(*some) for some in zip(weights, leaves, *edges, strict=True)]
     elif isinstance(kernel, Affine | Scaled):
         return _regions(kernel.kernel, kernel.forward(x) if isinstance(kernel, Affine) else x, None)
     elif isinstance(kernel, OnSimplex):
@@ -138,7 +141,7 @@ def _box(l1: Any, start: Array, low: Array, high: Array) -> ConvexSet:
         return regions.Plane(l1)
     start, low, high = lax.stop_gradient(start.ravel()), low.ravel(), high.ravel()
     below, above = (lax.stop_gradient(_margin(gap)) for gap in (start - low, high - start))
-    return regions.Box(low + below, high - above, l1)
+    return regions.Box(low + below, high - above, None if l1 is None else jnp.full_like(low, l1))
 
 
 def _margin(gap: Array) -> Array:

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
+from jaxtyping import Array, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.methods.newton.coordinates import Chart, region_of
 from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector
@@ -134,9 +135,7 @@ class Landscape(eqx.Module):
         return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0).astype(z.dtype), found)
 
 
-def landscape(
-    f: FiniteSum, kernel: Geometry, x0: PyTree, l1: ArrayLike | None
-) -> tuple[Landscape, Vector]:
+def landscape(f: FiniteSum, kernel: Geometry, x0: PyTree, l1: PyTree) -> tuple[Landscape, Vector]:
     """What is to be minimised, and x0 in its coordinates."""
     z, region, tilt = _flatten(kernel, x0, l1)
     return Landscape(f, Chart(kernel, x0), region, tilt), z
@@ -148,11 +147,13 @@ def _flatten(kernel: Geometry, x0: PyTree, l1: Any) -> tuple[Vector, ConvexSet, 
     z = chart.flatten(x0)
     if l1 is None:
         return z, region, None
+    weights = jax.tree.leaves(l1_term.by_leaf(l1, x0))
 
     def rest(z: Vector) -> Any:
-        leaves = jax.tree.leaves(chart.unflatten(z))
-        return sum(l1 * jnp.sum((jnp.sign(x).conj() * x).real) for x in leaves) - region.penalty(z)
+        pairs = zip(weights, jax.tree.leaves(chart.unflatten(z)), strict=True)
+        return sum(w * jnp.sum((jnp.sign(x).conj() * x).real) for w, x in pairs) - region.penalty(z)
 
     # What the region's own penalty leaves out lies on simplices, where no entry changes sign.
     tilt = jax.grad(rest)(lax.stop_gradient(z))
-    return z, region, jnp.where(jnp.abs(tilt) > 1e-5 * l1, tilt, 0)
+    sizes = [jnp.full(size, w) for w, size in zip(weights, chart.layout.sizes, strict=True)]
+    return z, region, jnp.where(jnp.abs(tilt) > 1e-5 * jnp.concatenate(sizes), tilt, 0)

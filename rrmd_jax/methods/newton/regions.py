@@ -77,7 +77,7 @@ class Box(ConvexSet):
 
     low: Vector
     high: Vector
-    l1: Scalar | None
+    l1: Vector | None
 
     def step(self, z: Vector, weights: Vector, force: Vector, keep: Scalar | float) -> Vector:
         if self.l1 is None:
@@ -100,13 +100,13 @@ class Box(ConvexSet):
         return self.high - self.low
 
     def penalty(self, z: Vector) -> ArrayLike:
-        return 0.0 if self.l1 is None else self.l1 * jnp.sum(jnp.sign(z) * z)
+        return 0.0 if self.l1 is None else jnp.sum(self.l1 * jnp.sign(z) * z)
 
     def penalty_change(self, z: Vector, s: Vector) -> ArrayLike:
         if self.l1 is None:
             return 0.0
         same = jnp.sign(z) == jnp.sign(z + s)
-        return self.l1 * jnp.sum(jnp.where(same, jnp.sign(z) * s, jnp.abs(z + s) - jnp.abs(z)))
+        return jnp.sum(self.l1 * jnp.where(same, jnp.sign(z) * s, jnp.abs(z + s) - jnp.abs(z)))
 
     def without_penalty(self) -> ConvexSet:
         return Box(self.low, self.high, None)

@@ -1,0 +1,43 @@
+"""Bring arrays from the host into a running program."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+# The name of the call in a trace.
+OPERATION = "pure_callback"
+
+
+def from_host(
+    function: Callable[..., Sequence[np.ndarray]],
+    shapes: Sequence[jax.ShapeDtypeStruct],
+    *arguments: Array,
+) -> list[Array]:
+    """`function(*arguments)`, which takes and gives NumPy arrays."""
+
+    # `jax.enable_x64` does not hold in the thread that calls back, which would narrow wide numbers.
+    def is_wide(like: jax.ShapeDtypeStruct | np.ndarray) -> bool:
+        return like.dtype.itemsize > (8 if like.dtype.kind == "c" else 4)
+
+    def call(*arguments: Array) -> list[np.ndarray]:
+        found = map(np.ascontiguousarray, function(*map(np.asarray, arguments)))
+        return [a.reshape(-1).view(np.uint32).reshape(-1, 2) if is_wide(a) else a for a in found]
+
+    def packed(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        words = jax.ShapeDtypeStruct((like.size * like.dtype.itemsize // 8, 2), jnp.uint32)
+        return words if is_wide(like) else like
+
+    def unpacked(found: Array, like: jax.ShapeDtypeStruct) -> Array:
+        if not is_wide(like):
+            return found
+        if like.dtype.kind != "c":
+            return lax.bitcast_convert_type(found, like.dtype).reshape(like.shape)
+        parts = lax.bitcast_convert_type(found, jnp.float64)
+        return lax.complex(parts[::2], parts[1::2]).reshape(like.shape)
+
+    found = jax.pure_callback(call, list(map(packed, shapes)), *arguments, vmap_method="sequential")
+    return list(map(unpacked, found, shapes))

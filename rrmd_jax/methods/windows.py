@@ -1,0 +1,112 @@
+"""Steps that touch only their own rows' unknowns, so that an epoch is linear in the rows.
+
+The batch's slices are cut out of every part of the state that has one for each row. An ordinary
+step runs on that small problem, and the slices are written back.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from rrmd_jax._util import tracing
+from rrmd_jax.kernels import Blocks
+from rrmd_jax.kernels import l1 as l1_term
+from rrmd_jax.kernels.geometry import Geometry
+from rrmd_jax.objectives.batch import Batch
+from rrmd_jax.objectives.objective import Objective
+
+Step = Callable[[Objective, Any, Batch], Any]
+
+
+def in_windows(step: Step, init: Callable, f: Objective, kernel: Geometry, state: Any) -> Step:
+    """`step`, on the batch's slices alone if that can be done. `init(f, x)` makes a state."""
+    if f.row_unknowns is None:
+        return step
+    try:
+        owned = _owned_leaves(init, f, kernel, state)
+    except _NeedsAllRows as reason:
+        warnings.warn(
+            f"Each step touches the unknowns of all rows, which is slow, since {reason}.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return step
+
+    def windowed(f: Objective, state: Any, batch: Batch) -> Any:
+        rows = jnp.sort(batch.rows)
+        # A row that the batch has twice gets its whole gradient in the first of its places.
+        targets = rows.at[1:].set(jnp.where(rows[1:] == rows[:-1], f.size, rows[1:]))
+
+        def cut(is_own: bool, leaf: Array) -> Array:
+            return leaf.at[rows].get(mode="clip") if is_own else leaf
+
+        def paste(is_own: bool, old: Array, new: Array) -> Array:
+            return old.at[targets].set(new, mode="drop") if is_own else new
+
+        after = step(f.in_window(rows), jax.tree.map(cut, owned, state), batch)
+        return jax.tree.map(paste, owned, state, after)
+
+    return windowed
+
+
+def l1_of_step(l1: PyTree, f: Objective, x: PyTree, batch: Batch) -> PyTree:
+    """The weights of a batch's part of the ℓ1 term. In a window, a row brings all of its own."""
+    unknowns = f.row_unknowns
+    if unknowns is None or l1 is None:
+        return jax.tree.map(lambda weight: weight * batch.share, l1)
+    own = batch.share if unknowns.window is None else f.size / batch.size
+    return jax.tree.map(
+        lambda is_own, weight: weight * (own if is_own else batch.share),
+        *(unknowns.flags(x), l1_term.by_leaf(l1, x)),
+    )
+
+
+class _NeedsAllRows(Exception):
+    pass
+
+
+def _owned_leaves(init: Callable, f: Any, kernel: Geometry, state: Any) -> PyTree:
+    """Whether each leaf of the state has a slice for each row, as it shows with one row more."""
+    x, n = tracing.abstract(state.x), f.size
+    flags = f.row_unknowns.flags(x)
+    if not _is_row_wise(kernel, x, flags):
+        raise _NeedsAllRows("the kernel couples them. Use one that works along another axis")
+    if state.iterate is not None:
+        raise _NeedsAllRows("the update averages them")
+
+    def grown(is_own: bool, leaf: Any) -> jax.ShapeDtypeStruct:
+        shape = (n + 1, *leaf.shape[1:]) if is_own else leaf.shape
+        return jax.ShapeDtypeStruct(shape, leaf.dtype)
+
+    jax.eval_shape(f.row_unknowns.of_row, x, jnp.uint32(0))  # It refuses a wrong number of rows.
+    try:
+        larger = jax.eval_shape(
+            lambda x: init(f.in_window(jnp.arange(n + 1)), x), jax.tree.map(grown, flags, x)
+        )
+    except (TypeError, ValueError) as error:
+        raise _NeedsAllRows(f"a part of the solver has to have all of them ({error})") from None
+    shapes = {path: leaf.shape for path, leaf in jax.tree.leaves_with_path(larger)}
+
+    def is_owned(path: Any, leaf: Array) -> bool:
+        shape = shapes.get(path, leaf.shape)
+        if shape != leaf.shape and (path[0].name in ("estimator", "order") or shape[0] != n + 1):
+            raise _NeedsAllRows(f"the solver's {path[0].name} works on all of x")
+        return shape != leaf.shape
+
+    return jax.tree.map_with_path(is_owned, state)
+
+
+def _is_row_wise(kernel: Geometry, x: PyTree, flags: PyTree) -> bool:
+    if isinstance(kernel, Blocks):
+        parts, structure = kernel.split(x)
+        pairs = zip(parts, structure.flatten_up_to(flags), strict=True)
+        return all(h is None or _is_row_wise(h, part, some) for (_, h, part), some in pairs)
+    axes = kernel.block_axes
+    return all(
+        not is_own or (isinstance(axes, tuple) and all(axis % leaf.ndim for axis in axes))
+        for is_own, leaf in zip(jax.tree.leaves(flags), jax.tree.leaves(x), strict=True)
+    )

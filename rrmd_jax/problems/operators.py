@@ -1,0 +1,180 @@
+"""A linear function for each view, in place of a problem's matrix."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from rrmd_jax._util import arrays, checks, functions
+from rrmd_jax.objectives import data
+from rrmd_jax.problems.base import widened
+from rrmd_jax.problems.matrix import Matrix, same, squared
+
+# The squares of an operator's entries can only be estimated, from so many random signs.
+_PROBES = 32
+_SPIKES = 4
+
+
+class Views(Matrix):
+    """An operator as a matrix, in which a view stands for all the rows of its measurements."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.layout.dtype
+
+    @property
+    def measured(self) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of Ax."""
+        return jax.eval_shape(self.times, jax.ShapeDtypeStruct(self.layout.shape, self.dtype))
+
+    def times(self, x: Array) -> Array:
+        # One view at a time, and with nothing kept for the adjoint, whatever their number.
+        one = jax.checkpoint(self.layout.dot)  # pyright: ignore[reportPrivateImportUsage]
+        with jax.default_matmul_precision("highest"):
+            return lax.map(lambda view: one(view, x), self.rows)
+
+    def column_sums(self, factors: Array, of: Callable) -> Array:
+        origin = widened(jnp.zeros(self.layout.shape, self.dtype), factors)
+        image, transpose = jax.vjp(self.times, origin)
+
+        def back(image_like: Array) -> Array:
+            return transpose(image_like.astype(image.dtype))[0]
+
+        if of is squared:
+            return _sum_of_squares(back, jnp.sqrt(factors))
+        # An FFT leaves rounding where an unknown is not seen at all.
+        sums = back(factors)
+        return jnp.where(sums > 8 * jnp.finfo(sums.dtype).eps * sums.max(), sums, 0)
+
+    def row_sums(self, factors: Array, of: Callable = same) -> Array:
+        if of is squared:
+            return _sum_of_squares(self.times, jnp.sqrt(factors))
+        return self.times(factors)
+
+    def row_maxima(self, factors: Array) -> Array:
+        return self.times(factors)
+
+
+def _sum_of_squares(linear: Callable[[Array], Array], scale: Array) -> Array:
+    """Σ_j |linear(scale_j e_j)|²: exactly for a few j, and otherwise without bias."""
+    count = min(scale.size, _PROBES)
+
+    def add(index: Array, total: Array) -> Array:
+        if count == scale.size:
+            probe = (jnp.arange(count) == index).reshape(scale.shape)
+        else:
+            key = jax.random.fold_in(jax.random.key(0), index)
+            probe = jax.random.rademacher(key, scale.shape, scale.dtype) / count**0.5
+        return total + squared(linear(scale * probe))
+
+    like = jax.eval_shape(lambda: squared(linear(scale)))
+    return lax.fori_loop(0, count, add, jnp.zeros(like.shape, like.dtype))
+
+
+class Operator(eqx.Module):
+    """The layout of views, each of which is an argument of a user's linear function."""
+
+    function: Callable
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    whole = Views
+
+    def dot(self, view: PyTree, x: Array) -> Array:
+        return jnp.asarray(self.function(x.astype(jnp.result_type(x, self.dtype)), view))
+
+
+class _OneOf(eqx.Module):
+    functions: tuple[Callable, ...]
+
+    def __call__(self, x: Array, view: Array) -> Array:
+        return lax.switch(view, [lambda x, one=one: one(x) for one in self.functions], x)
+
+
+def is_operator(A: Any, shape: Any, views: Any) -> bool:
+    functions = A if isinstance(A, list | tuple) else [A]
+    found = bool(functions) and all(callable(a) and not arrays.is_array(a) for a in functions)
+    if not found and (shape is not None or views is not None):
+        raise TypeError("shape and views go with a function for A. A matrix needs neither.")
+    return found
+
+
+def read(A: Any, b: Any, shape: Any, views: PyTree, *, complex_ok: bool) -> Views:
+    """A user's operator with as many views as b has, once it has been seen to be linear."""
+    if not (count := len(b) if isinstance(b, list | tuple) else (*np.shape(b), 0)[0]):
+        raise ValueError("b must have an entry for each view along its first axis.")
+    if shape is None:
+        raise TypeError("A is a function, so give the shape of x too, as in shape=(256, 256).")
+    sides = shape if isinstance(shape, Sequence) else [shape]
+    shape = tuple(checks.count("Each entry of shape", side) for side in sides)
+    if not callable(A):
+        if views is not None or len(A) != count:
+            raise ValueError(
+                f"A list for A takes no views, and needs a function for each of b's {count}."
+            )
+        A = _OneOf(tuple(A))
+    views = jnp.arange(count) if views is None else data.on_device("views", views)
+    if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(views)):
+        raise ValueError(
+            f"views must be an array or a pytree of arrays, with one entry for each of b's {count} "
+            f"views along the first axis; got shapes {jax.tree.map(np.shape, views)}."
+        )
+    function = functions.jittable("A", A, "x, view")
+    matrix = Views(Operator(function, shape, jnp.result_type(float)), views)
+    if jnp.iscomplexobj(matrix.measured):
+        if not complex_ok:
+            raise TypeError("A gives complex numbers, but must be real: take the real part.")
+        matrix = Views(Operator(function, shape, jnp.result_type(complex)), views)
+    _require(
+        _is_linear,
+        matrix,
+        (
+            "is not linear in x, or not finite. Give a constant as background, and leave out any "
+            "clipping or absolute value."
+        ),
+    )
+    return matrix
+
+
+def require_nonnegative(matrix: Views) -> None:
+    _require(_keeps_sign, matrix, "turns some x ≥ 0 negative: a mean count can only grow with x.")
+
+
+def _require(test: Callable, matrix: Views, fault: str) -> None:
+    if not checks.is_traced(passed := test(matrix)) and not np.all(passed):
+        raise ValueError(f"In view {np.argmin(passed)}, A {fault}")
+
+
+def _by_view(image: Array) -> Array:
+    return image.reshape(len(image), -1)
+
+
+def _slack(images: Array) -> Array:
+    # A function may compute in single precision, whatever it is given.
+    return 1e-4 * jnp.abs(images).max()
+
+
+@jax.jit
+def _is_linear(matrix: Views) -> Array:
+    x, y = jax.random.normal(jax.random.key(0), (2, *matrix.layout.shape), matrix.dtype)
+    factor = -2j if jnp.iscomplexobj(x) else -2
+    images = lax.map(matrix.times, jnp.stack([x, y, x + factor * y]))
+    misses = jnp.abs(images[0] + factor * images[1] - images[2])
+    return _by_view(misses <= _slack(jnp.nan_to_num(images, posinf=0, neginf=0))).all(1)
+
+
+@jax.jit
+def _keeps_sign(matrix: Views) -> Array:
+    """Tried on points with ever fewer entries, in which negative ones are ever less hidden."""
+    shape = matrix.layout.shape
+
+    def passes(octaves: Array) -> Array:
+        draws = jax.random.uniform(jax.random.key(octaves), shape)
+        image = matrix.times(draws <= jnp.maximum(0.5**octaves, draws.min()))
+        return _by_view(image >= -_slack(image)).all(1)
+
+    return lax.map(passes, 5 * jnp.arange(_SPIKES)).all(0)

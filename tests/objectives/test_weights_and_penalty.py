@@ -1,0 +1,181 @@
+"""`weights`, `penalty` and `args`, against repeated rows and closed forms."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import rrmd_jax as rr
+from rrmd_jax.kernels import Euclidean
+
+KEY, RIDGE = jax.random.key(3), 0.3
+
+
+def loss(x, row):
+    return (row[0] @ x - row[1]) ** 2 / 2
+
+
+def ridge(x):
+    return RIDGE * jnp.sum(x**2) / 2
+
+
+def instance(dtype=np.float32, n=23):
+    rng = np.random.default_rng(0)
+    return (
+        rng.normal(size=(n, 3)).astype(dtype),
+        rng.normal(size=n).astype(dtype),
+        rng.integers(0, 4, n),
+    )
+
+
+def minimiser(A, b, w):
+    A, b, w = np.float64(A), np.float64(b), w / w.sum()
+    return np.linalg.solve(A.T @ (w[:, None] * A) + RIDGE * np.eye(3), A.T @ (w * b))
+
+
+def spoilt(A, b, w):
+    return np.where(w[:, None] == 0, np.inf, A), np.where(w == 0, np.nan, b)
+
+
+@pytest.mark.parametrize("n", [23, 200_000], ids=["whole", "in chunks"])
+def test_weights_repeat_rows_and_0_drops_one_whatever_it_holds(dtype, n):
+    A, b, w = instance(dtype, n)
+    w[: n // 2] = 0
+    f = rr.FiniteSum(loss, spoilt(A, b, w), weights=1e30 * w, penalty=ridge)
+    A, b, x = np.float64(A.repeat(w, 0)), b.repeat(w), dtype([1, -2, 0.5])
+    close = {"rtol": 100 * np.finfo(dtype).eps * (1 + n / 5e4)}
+    np.testing.assert_allclose(f.value(x), np.mean((A @ x - b) ** 2) / 2 + ridge(x), **close)
+    np.testing.assert_allclose(f.grad(x), A.T @ (A @ x - b) / len(b) + RIDGE * x, **close)
+    np.testing.assert_allclose(f.grad(x, np.arange(3)), RIDGE * x, **close)
+    assert f.grad(x).dtype == dtype
+
+
+def test_an_epoch_weighs_rows_and_gives_a_short_batch_its_share_of_the_penalty(dtype):
+    A, b, w = instance(dtype)
+    f, x = rr.FiniteSum(loss, spoilt(A, b, w), weights=w, penalty=ridge), np.ones(3)
+    terms = lambda x: (w / w.mean() * (A @ x - b))[:, None] * A + RIDGE * x  # noqa: E731
+    close = {"rtol": 0, "atol": 100 * np.finfo(dtype).eps}
+    np.testing.assert_allclose(f.row_grads(dtype(x)), terms(x), **close)
+    sol = rr.minimize(f, dtype(x), rr.Solver(Euclidean(), 0.1, batch_size=5), epochs=2, key=KEY)
+    for rows in rr.batches(np.arange(23), 5, key=KEY, epochs=2):
+        x = x - 0.1 * terms(x)[rows].sum(0) / 5
+    np.testing.assert_allclose(sol.params, x, **close)
+
+
+@pytest.mark.parametrize("way", ["solve", "tune", "SAGA", "mesh"])
+def test_every_driver_finds_the_weighted_ridge_fit(way):
+    A, b, w = instance()
+    shifted = lambda x, row, args: loss(x, (row[0], row[1] - args["shift"]))  # noqa: E731
+    data, args = spoilt(A, b + 2, w), {"shift": np.float64(2), "name": "any leaf"}
+    f, x0 = rr.FiniteSum(shifted, data, weights=w, penalty=ridge, args=args), np.zeros(3)
+    solver, options = rr.Solver(Euclidean(), 0.1, batch_size=5, variance_reduction=True), {}
+    if way == "tune":
+        solver = rr.tune(f, x0, solver, epochs=60, key=KEY)
+    elif way == "SAGA":
+        solver = rr.Solver(Euclidean(), 0.1, batch_size=5, estimator=rr.estimators.SAGA())
+    elif way == "mesh":
+        options = {"mesh": jax.make_mesh((4,), ("rows",))}
+    if way == "solve":
+        sol = rr.solve(f, x0, Euclidean())
+    else:
+        sol = rr.minimize(f, x0, solver, epochs=60, key=KEY, **options)
+    np.testing.assert_allclose(sol.params, minimiser(A, b, w), atol=1e-5)
+
+
+def test_the_theory_sees_the_weighted_terms():
+    A, b, w = instance()
+    f = rr.FiniteSum(loss, (A, b), weights=w, penalty=ridge)
+    found = rr.theory.estimate_smoothness(f, Euclidean(), np.zeros(3), radius=0.0, key=KEY)
+    assert found == pytest.approx(np.max(w / w.mean() * (A**2).sum(1)) + RIDGE, rel=1e-5)
+    assert rr.theory.stationarity(f, Euclidean(), minimiser(A, b, w), 1.0) < 1e-12
+
+
+def test_solve_is_differentiable_in_weights_and_maps_over_resamples(x64):
+    A, b, w = instance(np.float64)
+
+    def fit(w):
+        return rr.solve(
+            rr.FiniteSum(loss, (A, b), weights=w, penalty=ridge), np.zeros(3), Euclidean()
+        ).params
+
+    resamples = np.float64([w, w[::-1]])
+    np.testing.assert_allclose(jax.vmap(fit)(resamples), [minimiser(A, b, v) for v in resamples])
+    w, way = w + 1.0, np.eye(23)[4] * 1e-5
+    slope = (minimiser(A, b, w + way) - minimiser(A, b, w - way))[0] / 2e-5
+    assert jax.grad(lambda w: fit(w)[0])(w)[4] == pytest.approx(slope, rel=1e-6)
+
+
+def test_the_penalty_is_evaluated_once_a_batch():
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda _: calls.append(1), x)
+        return ridge(x)
+
+    f = rr.FiniteSum(loss, instance()[:2], penalty=counted)
+    solver = rr.Solver(Euclidean(), 0.1, batch_size=5)
+    jax.block_until_ready(solver.epoch(f, solver.init(f, np.zeros(3), KEY)))
+    jax.effects_barrier()
+    assert len(calls) == 5
+
+
+def test_args_are_no_constants_of_the_program(compiled):
+    def objective(seed):
+        model = eqx.nn.MLP(3, 3, 300, 2, key=jax.random.key(seed))
+        return rr.FiniteSum(through, instance()[:2], args=model), model
+
+    def through(x, row, model):
+        return loss(x, (model(row[0]), row[1]))
+
+    (f, _), (other, model), x = objective(0), objective(1), jnp.ones(3)
+    assert len(rr.FiniteSum.value.lower(f, x, None).as_text()) < 20_000
+    f.value(x)
+    compiled.clear()
+    value = other.value(x)
+    assert not compiled
+    assert value == pytest.approx(
+        np.mean([through(x, row, model) for row in zip(*instance()[:2], strict=True)]), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("part", ["weights", "penalty", "args"])
+def test_a_checkpoint_tells_them_apart(tmp_path, part):
+    A, b, w = instance()
+    own = {"weights": w, "penalty": ridge, "args": jnp.zeros(2)}
+    others = {"weights": w + 1, "penalty": lambda x: 2 * ridge(x), "args": jnp.ones(2)}
+
+    def run(options):
+        f = rr.FiniteSum(lambda x, row, args: loss(x, row) + args[0] * x[0], (A, b), **options)
+        rr.minimize(
+            f,
+            np.zeros(3),
+            rr.Solver(Euclidean(), 0.01),
+            epochs=1,
+            key=KEY,
+            checkpoint=tmp_path / "c",
+        )
+
+    run(own)
+    with pytest.raises(ValueError, match=f"different problem .the {part}"):
+        run(own | {part: others[part]})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weights": [1, -1]}, r"weights\[1\] = -1 is negative"),
+        ({"weights": [1, np.nan]}, "not finite"),
+        ({"weights": [0, 0]}, "all zeros"),
+        ({"weights": [1, 1, 1]}, r"shape \(2,\)"),
+        ({"weights": pd.Series([1, 2], [1, 0])}, "another order"),
+        ({"penalty": 0.1}, "penalty must be a function"),
+        ({"penalty": lambda x: x * jnp.ones(2)}, "penalty must return a scalar"),
+        ({"args": 1.0}, r"loss\(x, row, args\)"),
+        ({"stream": "yes"}, "stream must be a bool"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        rr.FiniteSum(lambda x, b: x * b, pd.Series([1.0, 2.0]), **options).value(1.0)
