@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Key, PyTree, UInt
 
 from rrmd_jax._util import checks, functions, tracing, trees, variable
-from rrmd_jax.backend import platform
+from rrmd_jax.backend import convolutions, platform
 from rrmd_jax.objectives import data as stored_data
 from rrmd_jax.objectives import sparse_loss, streaming
 from rrmd_jax.objectives.batch import Batch, as_batch
@@ -223,7 +223,7 @@ class BatchSum(OverRows):
         return batch
 
     def _share(self, batch: Batch) -> Float[Array, ""]:
-        return batch.share + 0 * jnp.asarray(batch.scale)
+        return 0 * jnp.asarray(batch.scale) + batch.share
 
     def _on_rows(self, function: Callable, x: PyTree, batch: Batch, now: Training) -> PyTree:
         """`function(x, rows, now)` for the batch's own rows, without its padding."""
@@ -234,7 +234,7 @@ class BatchSum(OverRows):
             if self._sharding is not None:
                 some = lax.with_sharding_constraint(some, self._sharding)
             with platform.full_precision():
-                return function(x, some, now)
+                return convolutions.in_usual_order(lambda: function(x, some, now))
 
         if not checks.is_traced(batch.count):
             return on_first(batch.size if batch.count is None else int(batch.count))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrmd_jax._util import arrays, checks, functions, indexes, tracing, trees
-from rrmd_jax.backend import chunks, platform
+from rrmd_jax.backend import chunks, convolutions, platform
 from rrmd_jax.objectives import data as stored_data
 from rrmd_jax.objectives import sparse_loss, streaming
 from rrmd_jax.objectives.batch import Batch, piece_of
@@ -238,7 +238,7 @@ class FiniteSum(OverRows):
 
         # Around the derivatives too, since a `custom_vjp`'s backward pass is traced after the loss.
         with platform.full_precision():
-            found = quantity(total, x)
+            found = convolutions.in_usual_order(lambda: quantity(total, x))
         return found if counts is None else trees.zero_unless(counts.any(), found)
 
     def _with_penalty(self, quantity: Quantity, x: PyTree, total: PyTree, rows: Any) -> PyTree:
