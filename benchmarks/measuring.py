@@ -59,30 +59,41 @@ def interleaved(runs: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any,
 
 
 @contextlib.contextmanager
+def sampled(measure: Callable[[], float]) -> Iterator[list[float]]:
+    """Gives the values that `measure` takes while the block runs."""
+    seen, ended = [measure()], threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(0.005):
+            seen.append(measure())
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield seen
+    finally:
+        ended.set()
+        watcher.join()
+
+
+@contextlib.contextmanager
 def first_call() -> Iterator[dict[str, float]]:
     """Gives, after the block, its seconds of compiling and the peak of its added memory in MB."""
-    process, device, ended = psutil.Process(), jax.devices()[0], threading.Event()
+    process, device, found = psutil.Process(), jax.devices()[0], {}
     spans: list[tuple[float, float]] = []
 
     def used() -> int:
         return (device.memory_stats() or {}).get("bytes_in_use") or process.memory_info().rss
 
-    def watch() -> None:
-        while not ended.wait(0.005):
-            seen.append(used())
-
     def listen(event: str, duration: float, **_: Any) -> None:
         if "/compile/" in event:
             spans.append((time.perf_counter() - duration, time.perf_counter()))
 
-    found, seen, watcher = {}, [used()], threading.Thread(target=watch)
     jax.monitoring.register_event_duration_secs_listener(listen)
-    watcher.start()
     try:
-        yield found
+        with sampled(used) as seen:
+            yield found
     finally:
-        ended.set()
-        watcher.join()
         jax.monitoring.unregister_event_duration_listener(listen)
     # Traces nest, so count each moment once.
     total = reached = 0.0

@@ -20,6 +20,7 @@ def benchmark_module(monkeypatch):
         ("speed", "--tiny --rounds 1", 5),
         ("report", "--tiny --rounds 1", 1),
         ("scaling", "--tiny", 1),
+        ("large_data", "--tiny --rounds 1", 3),
         ("race", "--tiny --rounds 1", 2),
         ("crossover", "--rows 256 --unknowns 4 --passes 3", 1),
     ],

@@ -17,6 +17,11 @@ PAGES = [
 ]
 # The example for a cluster needs several processes, which test_distributed.py gives it.
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if path.name != "cluster.py"]
+SHRUNK = {
+    "digits_network.py": "--epochs 3 --seeds 1",
+    "emission_tomography.py": "--side 32 --angles 24 --passes 10",
+    "matrix_factorisation.py": "--rows 200 --passes 20 --starts 1",
+}
 
 
 @pytest.fixture(autouse=True)
@@ -39,6 +44,6 @@ def test_the_snippets_run(page):
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_the_example_runs(example, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(example)])
+    monkeypatch.setattr(sys, "argv", [str(example), *SHRUNK.get(example.name, "").split()])
     runpy.run_path(str(example), run_name="__main__")
     assert not re.search(r"^\s*\Z|\bnan\b", capsys.readouterr().out)

@@ -32,16 +32,16 @@ def sum_over(part: Callable, inputs: Array, *, like: PyTree) -> PyTree:
 
 
 def in_chunks(
-    summed: Callable[[int], PyTree], row_cost: int, x: PyTree, data: PyTree, runs: int
+    summed: Callable[[int], PyTree], row_cost: int, x: PyTree, data: PyTree, n: int, runs: int
 ) -> PyTree:
-    """`summed(size)`, for as many rows a chunk as the platform has room for.
+    """`summed(size)`, for as many of n rows a chunk as the platform has room for.
 
     Each row's intermediate values take `row_cost` bytes, for each of the `runs`.
     """
-    n, least = _length(data), max(_CPU_CHUNK_BYTES, 4 * trees.byte_size(x))
+    least = max(_CPU_CHUNK_BYTES, 4 * trees.byte_size(x))
 
     def size(budget: int) -> int:
-        # A chunk, unlike the whole, is copied out of the data.
+        # A chunk, unlike the whole, is copied out of the data that is on the device.
         fitting = max(8, budget // (row_cost + trees.byte_size(data) // n))
         return n if n * row_cost <= budget or n <= 16 else fitting
 

@@ -1,6 +1,7 @@
 """Bring arrays from the host into a running program."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from rrmd_jax._util import tracing
+
 # The name of the call in a trace.
 OPERATION = "pure_callback"
+
+
+def in_place(array: Any) -> Array | None:
+    """A JAX array on the very memory of a NumPy one, if the device is a CPU and can use it."""
+    suits = isinstance(array, np.ndarray) and array.flags.c_contiguous and array.dtype.isnative
+    if not suits or not array.size or jax.default_backend() != "cpu" or tracing.is_transformed():
+        return None
+    # A copy is made in silence, as for a start that is not aligned, so a few entries go first.
+    probe = jax.device_put(array.ravel()[:16], may_alias=True)
+    shared = probe.unsafe_buffer_pointer() == array.ctypes.data
+    return jax.device_put(array, may_alias=True) if shared else None
 
 
 def from_host(

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from rrmd_jax._util import checks, trees
 from rrmd_jax.backend import chunks, platform
+from rrmd_jax.objectives import streaming
 from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.finite_sum import FiniteSum
@@ -125,7 +126,7 @@ def place_data(f: OverRows, mesh: Mesh | None) -> Any:
     """`f` with its data on the mesh: split along `rows`, and shared along `runs`."""
     if mesh is None:
         return f
-    if mesh.shape[ROWS] > 1 and f.is_streamed:
+    if mesh.shape[ROWS] > 1 and streaming.host_arrays(f.data):
         raise ValueError(
             "Streamed data lies on no device, so a mesh of rows has nothing to split. Use a mesh "
             "of runs, or leave out stream=True."

@@ -257,7 +257,7 @@ class BatchSum(OverRows):
             checks.same_types(what, "state", result[1], now.state, dtypes=False)
             return real_scalar(result[0], "loss", "a batch"), jax.tree.map(jnp.asarray, result[1])
 
-        return sparse_loss.call(checked, stored_data.with_rows(self.data, rows))
+        return sparse_loss.call(checked, stored_data.for_loss(self.data, rows))
 
 
 def _after(now: Training, batch: Batch, loss: Array, state: PyTree) -> Training:

@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, PyTree
 from rrmd_jax._util import arrays, checks, indexes, precision, trees
 from rrmd_jax.backend import platform
 from rrmd_jax.objectives.sparse_rows import SparseMatrix
-from rrmd_jax.objectives.streaming import HostArray, is_host
+from rrmd_jax.objectives.streaming import HostArray, InPlace, is_host, is_small, streamed
+
+_WRAPPERS = SparseMatrix, InPlace
 
 
 def count_rows(data: PyTree) -> int:
@@ -40,25 +42,29 @@ def as_given(data: PyTree) -> PyTree:
     def original(leaf: Any) -> Any:
         if isinstance(leaf, SparseMatrix):
             return trees.replace(leaf, rows=as_given(leaf.rows)).to_scipy()
+        leaf = leaf.pages if isinstance(leaf, InPlace) else leaf
         return leaf.given if is_host(leaf) else leaf
 
-    return jax.tree.map(original, data, is_leaf=lambda leaf: _is_sparse(leaf) or is_host(leaf))
+    return jax.tree.map(original, data, is_leaf=_is_whole)
 
 
 def stored(data: PyTree, stream: bool, weights: Any = None) -> PyTree:
-    """`data`, checked, as JAX arrays, `SparseMatrix`es and, if it is streamed, `HostArray`s."""
+    """`data`, checked, as JAX arrays, `SparseMatrix`es and what `streamed` makes."""
     if not isinstance(stream, bool | np.bool_):
         raise TypeError(f"stream must be a bool, got {stream!r}.")
     count_rows(data)
 
+    def stays(array: Any) -> bool:
+        return stream and not isinstance(array, jax.Array) and not is_small(array)
+
     def kept(name: str, array: Any) -> Any:
-        if isinstance(array, jax.Array):
-            return array
-        return HostArray(name, array) if stream else jnp.asarray(array)
+        if stays(array):
+            return HostArray(name, array)
+        return array if isinstance(array, jax.Array) else jnp.asarray(array)
 
     def store(name: str, leaf: Any) -> Any:
-        if stream and not isinstance(leaf, jax.Array) and not arrays.is_sparse(leaf):
-            return HostArray(name, leaf)
+        if stays(leaf) and not arrays.is_sparse(leaf):
+            return streamed(name, leaf)
         array = precision.fit_data(name, arrays.read(name, leaf, sparse=True, keys=True))
         if (row := _first_nan(array, weights)) is not None:
             raise ValueError(f"{name} has NaN in row {row}: drop that row or fill it in.")
@@ -82,15 +88,22 @@ def on_device(name: str, tree: PyTree) -> PyTree:
 
 
 def rows_of(data: PyTree) -> PyTree:
-    """`data` without the layouts of its sparse matrices, so that every leaf has n rows."""
-    return jax.tree.map(lambda a: a.rows if _is_sparse(a) else a, data, is_leaf=_is_whole)
+    """`data` with nothing but the leaves that have n rows."""
+    return jax.tree.map(
+        lambda a: a.rows if isinstance(a, _WRAPPERS) else a, data, is_leaf=_is_whole
+    )
 
 
-def with_rows(data: PyTree, rows: PyTree) -> PyTree:
-    """`data` with other rows, such as some of `rows_of(data)`."""
+def for_loss(data: PyTree, rows: PyTree) -> PyTree:
+    """Some of `rows_of(data)`, with the layouts of those that are sparse."""
+    return with_rows(data, rows, (SparseMatrix,))
+
+
+def with_rows(data: PyTree, rows: PyTree, kept: tuple = _WRAPPERS) -> PyTree:
+    """`data` with other `rows_of` it."""
 
     def join(old: Any, new: Any) -> Any:
-        return trees.replace(old, rows=new) if _is_sparse(old) else new
+        return trees.replace(old, rows=new) if isinstance(old, kept) else new
 
     return jax.tree.map(join, data, rows, is_leaf=_is_whole)
 
@@ -101,6 +114,7 @@ def dense_shapes(data: PyTree, leading: tuple[int, ...] = ()) -> PyTree:
     def describe(leaf: Any) -> jax.ShapeDtypeStruct:
         if _is_sparse(leaf):
             return jax.ShapeDtypeStruct((*leading, leaf.layout.width), leaf.layout.values.dtype)
+        leaf = rows_of(leaf)
         return jax.ShapeDtypeStruct((*leading, *leaf.shape[1:]), leaf.dtype)
 
     return jax.tree.map(describe, data, is_leaf=_is_whole)
@@ -134,7 +148,7 @@ def _is_sparse(leaf: Any) -> bool:
 
 
 def _is_whole(leaf: Any) -> bool:
-    return _is_sparse(leaf) or is_host(leaf)
+    return isinstance(leaf, _WRAPPERS) or is_host(leaf)
 
 
 def _first_nan(array: Any, weights: Any) -> int | None:

@@ -132,13 +132,13 @@ class FiniteSum(OverRows):
         # Over the first `count` rows, and in chunks where a single pass would need much memory.
         if self.row_unknowns is not None and self.row_unknowns.window is not None:
             raise ValueError("With per_row, a step has only its batch's unknowns, not all of x.")
-        shapes, most = self.table_shapes, streaming.block_rows(self.data)
+        shapes, most = self.table_shapes, streaming.block_rows(self.row_table)
         cost = chunks.row_cost(lambda x, rows: self._sum(quantity, x, rows, None), x, shapes)
 
         def summed(size: int) -> PyTree:
             return self._sum_in_chunks(quantity, x, count, int(min(size, most)))
 
-        total = chunks.in_chunks(summed, cost, x, shapes, self._runs)
+        total = chunks.in_chunks(summed, cost, x, self.row_table, self.size, self._runs)
         rows = self.size if count is None else jnp.clip(count, 0, self.size)
         return self._with_penalty(quantity, x, total, rows)
 
@@ -146,7 +146,7 @@ class FiniteSum(OverRows):
         self, quantity: Quantity, x: PyTree, count: Array | None, size: int
     ) -> PyTree:
         n, table = self.size, self.row_table
-        if size == n and not self.is_streamed:
+        if size == n and not self.is_fetched:
             return self._sum(quantity, x, table, None if count is None else jnp.arange(n) < count)
 
         def chunk(first_new: Array) -> Batch:
@@ -166,7 +166,7 @@ class FiniteSum(OverRows):
         def over(some: Batch) -> PyTree:
             return self._sum(quantity, x, streaming.take(self.row_table, some), some.mask)
 
-        if self._stacked or (self.is_streamed and not batch.fetched):
+        if self._stacked or (self.is_fetched and not batch.fetched):
             total = over(batch)
         else:
             total = chunks.in_pieces(
@@ -268,5 +268,5 @@ class FiniteSum(OverRows):
         )
         return sparse_loss.call(
             lambda row: real_scalar(self.loss(x, row, *args), "loss", "one row"),
-            stored_data.with_rows(self.data, row.data),
+            stored_data.for_loss(self.data, row.data),
         )

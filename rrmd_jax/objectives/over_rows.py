@@ -39,8 +39,9 @@ class OverRows(Objective):
         return streaming.shapes(self.row_table)
 
     @property
-    def is_streamed(self) -> bool:
-        return bool(streaming.host_arrays(self.data))
+    def is_fetched(self) -> bool:
+        """Whether some rows lie where the device cannot read them."""
+        return bool(streaming.host_arrays(self.row_table))
 
     def scan_batches(self, step: Callable, state: PyTree, batches: Batch) -> PyTree:
         return streaming.scan(step, state, batches, self.data)

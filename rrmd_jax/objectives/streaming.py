@@ -3,23 +3,27 @@
 import dataclasses
 import functools
 import math
+import mmap
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from rrmd_jax._util import arrays, precision, stored_arrays, trees
+from rrmd_jax._util import arrays, precision, stored_arrays
 from rrmd_jax.backend import fetching
 from rrmd_jax.objectives.batch import Batch
 
-# A block is large enough to hide the call to the host, and small enough to stay in a CPU's cache.
-_BLOCK_BYTES, _BLOCK_ROWS = 8 << 20, 1 << 14
+# A block is large enough to hide the call to the host, and small enough for malloc to reuse it.
+_BLOCK_BYTES, _BLOCK_ROWS = 24 << 20, 1 << 14
+# Pages take none of the process's own memory, so they come in larger blocks.
+_PAGED_BLOCKS = 4
 _READERS = ThreadPoolExecutor(thread_name_prefix="rrmd_jax")
 
 
@@ -45,6 +49,10 @@ class HostArray:
     def key(self) -> str:
         return f"{id(self.given)} {self!r}"
 
+    @property
+    def row_bytes(self) -> int:
+        return math.prod(self.source.shape[1:]) * self.source.dtype.itemsize
+
     def rows(self, indices: np.ndarray) -> np.ndarray:
         return precision.fit(self.name, self._read(indices), self.dtype)
 
@@ -52,8 +60,45 @@ class HostArray:
         return arrays.read(self.name, stored_arrays.take(self.source, indices))
 
 
+@jax.tree_util.register_static
+class _Pages(HostArray):
+    """An array of which fetching only brings the rows into the page cache, and gives zeros."""
+
+    def __init__(self, of: HostArray) -> None:
+        self.name, self.given, self.source = of.name, of.given, of.source
+        self.shape, self.dtype = of.shape[:1], np.dtype(np.uint32)
+
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        size = self.row_bytes
+        places = np.add.outer(indices * size, np.r_[0 : size : mmap.PAGESIZE, size - 1])
+        self.source.ravel().view(np.uint8).take(places)
+        return np.zeros(len(indices), self.dtype)
+
+
+class InPlace(eqx.Module):
+    """A streamed array that the device reads where it lies, as a CPU can a memory map."""
+
+    rows: Array
+    pages: _Pages
+
+
+def is_small(given: Any) -> bool:
+    """Whether an array, such as one of labels, takes less room whole than a block would."""
+    return isinstance(given, np.ndarray) and given.nbytes <= _BLOCK_BYTES
+
+
+def streamed(name: str, given: Any) -> HostArray | InPlace:
+    host = HostArray(name, given)
+    shared = fetching.in_place(host.source) if host.dtype == host.source.dtype else None
+    return host if shared is None else InPlace(shared, _Pages(host))
+
+
 def is_host(leaf: Any) -> bool:
     return isinstance(leaf, HostArray)
+
+
+def is_fetched(leaf: Any) -> bool:
+    return type(leaf) is HostArray
 
 
 def host_arrays(table: PyTree) -> list[HostArray]:
@@ -66,9 +111,9 @@ def shapes(table: PyTree) -> PyTree:
 
 def block_rows(table: PyTree) -> float:
     """The most rows to fetch at once, unless one batch has more."""
-    if not (hosts := shapes(host_arrays(table))):
+    if not (hosts := host_arrays(table)):
         return math.inf
-    row_bytes = max(1, trees.byte_size(hosts) // hosts[0].shape[0])
+    row_bytes = max(1, sum(a.row_bytes // (1 if is_fetched(a) else _PAGED_BLOCKS) for a in hosts))
     return max(1, min(_BLOCK_BYTES // row_bytes, _BLOCK_ROWS))
 
 
@@ -101,7 +146,9 @@ def scan(
 
     def through(state: PyTree, some: Batch, ahead: Batch | None) -> PyTree:
         fetched = _fetch(hosts, some.rows, None if ahead is None else ahead.rows)
-        return steps(state, dataclasses.replace(some, fetched=fetched))
+        # The steps have to depend on the paging, or it would be compiled away.
+        zero = sum(fetched.pop(one.key).min() for one in hosts if isinstance(one, _Pages))
+        return steps(state, dataclasses.replace(some, where=some.where + zero, fetched=fetched))
 
     def whole_block(state: PyTree, start: Array) -> tuple[PyTree, None]:
         return through(state, block(start, length), block(start + length, length)), None

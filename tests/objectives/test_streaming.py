@@ -19,6 +19,7 @@ SOLVER = rr.Solver(Euclidean(), 0.05, batch_size=4, momentum=0.5)
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(streaming, "_BLOCK_ROWS", 24)
+    monkeypatch.setattr("rrmd_jax.objectives.data.is_small", lambda _: False)
 
 
 def loss(x, row):
@@ -43,8 +44,8 @@ class Logged:
 
 
 def on_disk(kind, array, folder):
-    if kind == "memory map":
-        np.save(folder / "a.npy", np.asfortranarray(array))
+    if "map" in kind:
+        np.save(folder / "a.npy", np.asfortranarray(array) if "columns" in kind else array)
         return np.load(folder / "a.npy", mmap_mode="r")
     with h5py.File(folder / "a.h5", "w") as file:
         options = {"compression": "gzip", "chunks": (8, 3)} if "gzip" in kind else {}
@@ -61,7 +62,7 @@ def assert_same_run(f, other, solver, **options):
     np.testing.assert_allclose(found.history.objective, expected.history.objective, 20 * eps)
 
 
-@pytest.mark.parametrize("kind", ["memory map", "HDF5", "HDF5 with gzip"])
+@pytest.mark.parametrize("kind", ["memory map", "map by columns", "HDF5", "HDF5 with gzip"])
 def test_files(dtype, kind, tmp_path):
     data = table()
     stored = data | {"a": on_disk(kind, data["a"], tmp_path)}
@@ -106,6 +107,19 @@ def test_an_epoch_reads_each_row_about_once_and_never_all_at_once():
     jax.block_until_ready(SOLVER.epoch(f, state))
     assert set(np.concatenate(source.reads)) == set(range(N))
     assert max(map(len, source.reads)) == 24 and len(source.reads) <= 6
+
+
+def test_a_cpu_reads_a_memory_map_in_place_and_pages_it_in_ahead(tmp_path, monkeypatch):
+    data, paged = table(np.float32), []
+    data["a"] = on_disk("memory map", data["a"], tmp_path)
+    f, rows = (
+        rr.FiniteSum(loss, {"a": data["a"], "b": jnp.asarray(data["b"])}, stream=True),
+        streaming._Pages.rows,
+    )
+    assert f.data["a"].rows.unsafe_buffer_pointer() == data["a"].ctypes.data
+    monkeypatch.setattr(streaming._Pages, "rows", lambda *a: paged.extend(a[1]) or rows(*a))
+    assert_same_run(f, rr.FiniteSum(loss, data), SOLVER, mesh=jax.make_mesh((2,), ("runs",)))
+    assert set(paged) == set(range(N))
 
 
 def test_solve_and_a_sweep_on_a_mesh(dtype):

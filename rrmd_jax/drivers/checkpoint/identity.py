@@ -77,7 +77,7 @@ def software() -> str:
 
 
 def _checksums(tree: PyTree) -> list[str]:
-    leaves = jax.tree.leaves(tree, streaming.is_host)
+    leaves = jax.tree.leaves(tree, streaming.is_fetched)
     return [f"{leaf.dtype}{list(leaf.shape)} {_crc(leaf):08x}" for leaf in leaves]
 
 
