@@ -33,6 +33,9 @@ nav:
   - choosing.md
   - Library:
       - solve.md
+      - objectives.md
+      - training.md
+      - large_data.md
       - arrays.md
       - optax.md
       - kernels.md
@@ -40,6 +43,7 @@ nav:
       - own_method.md
       - tuning.md
       - problems.md
+      - operators.md
       - theory.md
       - scale.md
       - checkpoints.md
