@@ -53,8 +53,8 @@ def minimize(
             `Solver` without a step measures one as it goes, and lets it fall over the epochs.
         epochs: The most passes over the rows.
         key: The random key, which decides the order of the rows.
-        record_every: The epochs between entries of the history. Each entry costs a pass, but
-            for a `BatchSum`.
+        record_every: The epochs between entries of the history. On a `FiniteSum`, each entry costs
+            a pass.
         record: A traceable function of x, whose values are kept in `history.record`.
         tol: Stop after an epoch that leaves `theory.stationarity` at or below this, unless that
             is only because x lies near the boundary while the gradient points inward. The test

@@ -206,13 +206,8 @@ class FiniteSum(OverRows):
         loss, row = functions.unwrap(self.loss), stored_data.dense_shapes(self.data)
         seen = jax.eval_shape(lambda x: self._seen(x, jnp.uint32(0)), x)
         found: dict[str, tuple] = {"loss": (loss, seen, row)}
-        if self._options.args is not None:
-            found["loss"] = (
-                (lambda x, row, args: loss(x, row, args.thaw())),
-                seen,
-                row,
-                self._options.args,
-            )
+        if (args := self._options.args) is not None:
+            found["loss"] = (lambda x, row, args: loss(x, row, args.thaw())), seen, row, args
         if self._options.penalty is not None:
             found["penalty"] = functions.unwrap(self._options.penalty), self._shared(x)
         return found
@@ -262,10 +257,8 @@ class FiniteSum(OverRows):
         return x if self.row_unknowns is None else self.row_unknowns.shared(x)
 
     def _loss(self, x: PyTree, row: RowTable) -> Float[Array, ""]:
-        x, args = (
-            self._seen(x, row.numbers),
-            () if self._options.args is None else (self._options.args.thaw(),),
-        )
+        x, frozen = self._seen(x, row.numbers), self._options.args
+        args = () if frozen is None else (frozen.thaw(),)
         return sparse_loss.call(
             lambda row: real_scalar(self.loss(x, row, *args), "loss", "one row"),
             stored_data.for_loss(self.data, row.data),

@@ -151,7 +151,9 @@ def scan(
         return steps(state, dataclasses.replace(some, where=some.where + zero, fetched=fetched))
 
     def whole_block(state: PyTree, start: Array) -> tuple[PyTree, None]:
-        return through(state, block(start, length), block(start + length, length)), None
+        # Nothing is read that will not be called for, lest a later run find it stale.
+        ahead = jnp.minimum(start + length, (blocks - 1) * length)
+        return through(state, block(start, length), block(ahead, length)), None
 
     state = lax.scan(whole_block, state, length * jnp.arange(blocks))[0]
     return through(state, block(count - rest, rest), None) if rest else state

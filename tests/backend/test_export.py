@@ -11,7 +11,7 @@ import optax
 import pytest
 from kernel_cases import CASES
 from least_squares import assert_close, problem
-from scipy import optimize
+from scipy import optimize, sparse
 
 import rrmd_jax as rr
 from rrmd_jax.backend import memory, platform
@@ -252,3 +252,24 @@ def test_a_mesh_takes_an_accelerators_data_from_device_to_device(monkeypatch):
     assert first.unsafe_buffer_pointer() == f.data[0].unsafe_buffer_pointer()
     monkeypatch.undo()
     np.testing.assert_array_equal(rows.local.data[0], np.pad(f.data[0], [(0, 3), (0, 0)], "edge"))
+
+
+@pytest.mark.parametrize("kind", ["BatchSum", "per_row", "weights", "sparse"])
+def test_an_epoch_on_each_kind_of_objective_lowers_without_a_branch(kind):
+    A = np.where(np.arange(9)[:, None] == 0, 1, np.eye(9, 40)).astype(np.float32)
+    x0 = {"own": jnp.ones((9, 40) if kind == "per_row" else 40), "shared": jnp.ones((40, 40))}
+
+    def loss(x, a):
+        return jnp.sum((a @ (x["shared"] @ x["own"])) ** 2)
+
+    f = {
+        "BatchSum": lambda: rr.BatchSum(lambda x, a, key, state: (loss(x, a), state), A),
+        "per_row": lambda: rr.FiniteSum(loss, A, per_row={"own": True, "shared": False}),
+        "weights": lambda: rr.FiniteSum(loss, A, weights=np.arange(9)),
+        "sparse": lambda: rr.FiniteSum(loss, sparse.csr_array(A)),
+    }[kind]()
+    solver = rr.Solver(rr.kernels.Shannon(), 0.1, batch_size=4)
+    state = solver.init(f, x0, KEY)
+    text = lower(solver.epoch, f, state)
+    assert_fit_for_an_accelerator(text)
+    assert waits(solver.epoch, f, state) == 0

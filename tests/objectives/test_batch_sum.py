@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from jax import lax
-from least_squares import assert_same_bits
+from least_squares import assert_close, assert_same_bits
 
 import rrmd_jax as rr
 from rrmd_jax.kernels import Euclidean
@@ -225,3 +226,22 @@ def plain_with(**options):
 def test_refusals(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_equinox_batch_norm_keeps_the_statistics_of_a_plain_loop():
+    model, first = eqx.nn.make_with_state(eqx.nn.BatchNorm)(3, "rows", momentum=0.8, mode="batch")
+    params, rest = eqx.partition(model, eqx.is_inexact_array)
+
+    def normalised(params, batch, key, state):
+        layer = jax.vmap(eqx.combine(params, rest), (0, None), (0, None), axis_name="rows")
+        outputs, state = layer(batch[0], state)
+        return jnp.mean((outputs.sum(1) - batch[1]) ** 2), state
+
+    sol = rr.minimize(
+        rr.BatchSum(normalised, table(), state=first), params, PLAIN, epochs=2, key=KEY
+    )
+    state = first
+    for batch in rr.batches(table(), B, key=KEY, epochs=2):
+        grads, state = jax.grad(normalised, has_aux=True)(params, batch, None, state)
+        params = eqx.apply_updates(params, optax.tree.scale(-STEP * len(batch[1]) / B, grads))
+    assert_close((sol.params, sol.model_state), (params, state))

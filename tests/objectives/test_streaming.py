@@ -98,7 +98,7 @@ def test_a_batch_sum_sees_the_very_same_batches():
     assert rr.minimize(f, 1.0, SOLVER, epochs=2, key=KEY).model_state == expected
 
 
-def test_an_epoch_reads_each_row_about_once_and_never_all_at_once():
+def test_an_epoch_reads_each_row_once_and_never_all_at_once():
     source = Logged(table()["a"])
     f = rr.FiniteSum(loss, table() | {"a": source}, stream=True)
     state = SOLVER.init(f, np.zeros(3), KEY)
@@ -106,7 +106,7 @@ def test_an_epoch_reads_each_row_about_once_and_never_all_at_once():
     source.reads.clear()
     jax.block_until_ready(SOLVER.epoch(f, state))
     assert set(np.concatenate(source.reads)) == set(range(N))
-    assert max(map(len, source.reads)) == 24 and len(source.reads) <= 6
+    assert sorted(map(len, source.reads)) == [7, 24, 24, 24, 24]
 
 
 def test_a_cpu_reads_a_memory_map_in_place_and_pages_it_in_ahead(tmp_path, monkeypatch):

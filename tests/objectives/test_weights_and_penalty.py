@@ -1,5 +1,7 @@
 """`weights`, `penalty` and `args`, against repeated rows and closed forms."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -179,3 +181,22 @@ def test_a_checkpoint_tells_them_apart(tmp_path, part):
 def test_refusals(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rr.FiniteSum(lambda x, b: x * b, pd.Series([1.0, 2.0]), **options).value(1.0)
+
+
+def test_replacing_the_data_keeps_the_options():
+    A, b, w = instance()
+    f = dataclasses.replace(rr.FiniteSum(loss, (A, b), weights=w, penalty=ridge), data=(A, -b))
+    np.testing.assert_allclose(f.grad(minimiser(A, -b, w)), 0, atol=1e-6)
+
+
+def test_a_subclass_may_have_fields_named_like_the_options():
+    class Own(rr.FiniteSum):
+        weights: jax.Array
+        penalty: float
+
+        def __init__(self, data):
+            super().__init__(loss, data)
+            self.weights, self.penalty = jnp.arange(2.0), 9.0
+
+    A, b, _ = instance()
+    assert Own((A, b)).value(np.zeros(3)) == pytest.approx(np.mean(b**2) / 2)
