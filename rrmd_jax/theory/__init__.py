@@ -6,6 +6,8 @@ from rrmd_jax.theory.bounds import complexity_bound, constant_step, epochs_neede
 from rrmd_jax.theory.conditioning import estimate_condition
 from rrmd_jax.theory.constants import Constants, effective_gradient_bound
 from rrmd_jax.theory.estimates import estimate_gradient_bound, estimate_smoothness
+from rrmd_jax.theory.growth import Growth, check_growth, estimate_growth
+from rrmd_jax.theory.last_iterate import step_conditions
 from rrmd_jax.theory.output import sample_output
 from rrmd_jax.theory.report import Audit, Verdict
 from rrmd_jax.theory.stationary_points import stationarity
@@ -13,9 +15,11 @@ from rrmd_jax.theory.stationary_points import stationarity
 __all__ = [
     "Audit",
     "Constants",
+    "Growth",
     "Verdict",
     "audit",
     "block_factor",
+    "check_growth",
     "complexity_bound",
     "constant_step",
     "curvatures",
@@ -23,8 +27,10 @@ __all__ = [
     "epochs_needed",
     "estimate_condition",
     "estimate_gradient_bound",
+    "estimate_growth",
     "estimate_smoothness",
     "safe_step",
     "sample_output",
     "stationarity",
+    "step_conditions",
 ]
