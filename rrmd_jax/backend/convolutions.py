@@ -4,7 +4,7 @@ XLA transposes them so by itself, but not inside a loop, and those of a gradient
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import lax
@@ -35,7 +35,7 @@ def _rule(equation: Any) -> Callable:
         equation.replace(params=equation.params | {"dimension_numbers": wanted})
     )
 
-    def moved(array: Array, source: tuple, target: tuple) -> Array:
+    def moved(array: Array, source: Sequence[int], target: Sequence[int]) -> Array:
         return lax.transpose(array, [source[target.index(axis)] for axis in range(array.ndim)])
 
     def transposed(left: Array, right: Array) -> Array:

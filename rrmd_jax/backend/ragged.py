@@ -33,10 +33,12 @@ def times(
     return _PRODUCT.bind(first, count, columns, values, x, wanted=_U, out=out)
 
 
-def total(first: Array, count: Array, columns: Array, values: Array, width: int) -> Array:
+def total(
+    first: Array, count: Array, columns: Array, values: Array, width: int, dtype: Any
+) -> Array:
     """The sum of the rows, as a dense vector."""
-    out = jax.ShapeDtypeStruct((width, 1), values.dtype)
-    ones = jnp.ones((len(first), 1), values.dtype)
+    out = jax.ShapeDtypeStruct((width, 1), dtype)
+    ones = jnp.ones((len(first), 1), dtype)
     return _PRODUCT.bind(first, count, columns, values, ones, wanted=_X, out=out)[:, 0]
 
 

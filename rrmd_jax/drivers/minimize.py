@@ -207,7 +207,22 @@ def _run(
             ]
     solution = finish(runs)
     _warn_of_idle_epochs(groups, solution.history.epochs, single)
+    if isinstance(f, BatchSum) and not transformed:
+        _warn_of_nan(f.state, solution.model_state)
     return solution
+
+
+def _warn_of_nan(first: PyTree, last: PyTree) -> None:
+    """A state that the loss only writes, such as a running variance, cannot stop the run."""
+    for (path, old), new in zip(
+        jax.tree.leaves_with_path(first), jax.tree.leaves(last), strict=True
+    ):
+        if not trees.is_key(old) and np.isnan(new).any() and not np.isnan(old).any():
+            message = (
+                f"model_state{jax.tree_util.keystr(path)} has become NaN. Check that the loss "
+                "keeps it finite on every batch, the short last one too."
+            )
+            return warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def _solution(groups: list[Group], spread: bool, single: bool, runs: list[loop.Run]) -> Solution:

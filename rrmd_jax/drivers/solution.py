@@ -88,8 +88,9 @@ class Solution(eqx.Module):
     def state(self) -> Any:
         """The solver's last state: `solver.epoch(f, sol.state)` goes on where the run ended.
 
-        It is None after `solve`, after a divergence, and after a sweep of solvers whose states are
-        laid out differently. Among a sweep's runs or under `jit`, a diverged run's is all zeros.
+        That needs a solver with a step, and for a `BatchSum` one of the library's own. The state
+        is None after `solve`, after a divergence, and after a sweep of solvers whose states
+        are laid out differently. Among a sweep's runs or under `jit`, a diverged run's is zeros.
         """
         known = not checks.is_traced(self.status) and not np.ndim(self.status)
         diverged = known and self.status == Status.DIVERGED

@@ -182,7 +182,10 @@ def own_state(state: Any) -> Any:
     """The state as the user's solver knows it."""
     if isinstance(state, MeasuredState):
         return trees.replace(state.inner, estimator=state.inner.estimator.inner)
-    return state.inner if isinstance(state, TrainedState) else state
+    if not isinstance(state, TrainedState):
+        return state
+    has_room = isinstance(state.inner, State | OptaxState)  # as that of a subclass does
+    return trees.replace(state.inner, training=state.training) if has_room else state.inner
 
 
 def stored_dual(state: Any) -> PyTree:

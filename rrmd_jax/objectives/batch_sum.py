@@ -1,6 +1,7 @@
 """An objective whose loss sees a whole batch, draws random numbers and keeps a state."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn, Self
 
@@ -119,13 +120,19 @@ class BatchSum(OverRows):
             return None
         first = self._first_training(key, min(size, self.size))
         batch = Batch(jnp.uint32(0), None, None, 1.0, first.batch_size)
-        loss, state = jax.eval_shape(lambda x: self._on_rows(self._call, x, batch, first), x)
 
         def widen(old: Array, new: Any) -> Array:
             return old if trees.is_key(old) else jnp.asarray(old, jnp.result_type(old, new))
 
-        state = jax.tree.map(widen, self.state, state)
-        return trees.replace(first, state=state, loss=first.loss.astype(loss.dtype))
+        # A leaf that starts as an integer may turn into a float only after some steps.
+        while True:
+            loss, state = jax.eval_shape(
+                functools.partial(self._on_rows, self._call, x, batch), first
+            )
+            wider = jax.tree.map(widen, first.state, state)
+            if variable.types_of(wider) == variable.types_of(first.state):
+                return trees.replace(first, loss=first.loss.astype(loss.dtype))
+            first = trees.replace(first, state=wider)
 
     def batch_size_in(self, epoch: Callable[[Self], PyTree], key: Key[Array, ""]) -> int:
         """The size of the first batch that `epoch(f)` reads. A loss may work at no other."""

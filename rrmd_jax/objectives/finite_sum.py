@@ -30,7 +30,8 @@ class _Options(eqx.Module):
     """These are no fields of `FiniteSum`, so that a user's subclass can have its own so named."""
 
     weights: Float[Array, " n"] | None = None
-    may_drop: bool = eqx.field(default=False, static=True)
+    stand_in: PyTree = None  # the heaviest row, if a weight may be 0
+    traced_weights: bool = eqx.field(default=False, static=True)
     penalty: Callable | None = None
     args: trees.Frozen | None = None
     unknowns: RowUnknowns | None = None
@@ -96,8 +97,9 @@ class FiniteSum(OverRows):
             indexes.require_aligned(arrays.named_leaves("data", data) | {"weights": weights})
         if weights is not None or shares is not None:
             shares = stored_data.as_weights(shares if weights is None else weights, (n,))
-            may_drop = checks.is_traced(shares) or not np.all(shares)
-            options = trees.replace(options, weights=jnp.asarray(shares, float), may_drop=may_drop)
+        self.data = stored_data.stored(data, stream, shares)
+        if shares is not None:
+            options = _weighted(options, stored_data.rows_of(self.data), shares)
         if penalty is not None:
             options = trees.replace(options, penalty=functions.jittable("penalty", penalty, "x"))
         if args is not None:
@@ -107,7 +109,7 @@ class FiniteSum(OverRows):
         if options.unknowns is not None:
             unknowns, numbers = trees.replace(options.unknowns, size=n), np.arange(n, dtype="u4")
             options = trees.replace(options, unknowns=unknowns, numbers=jnp.asarray(numbers))
-        self.data, self._options = stored_data.stored(data, stream, shares), options
+        self._options = options
         like = stored_data.dense_shapes(self.data), tracing.abstract(options.args)
         parameters = "x, row" if options.args is None else "x, row, args"
         self.loss = functions.jittable("loss", loss, parameters, like=like)
@@ -182,10 +184,7 @@ class FiniteSum(OverRows):
 
     def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
         def one(row: RowTable) -> PyTree:
-            found = quantity(lambda x: self._loss(x, row), x)
-            if row.weights is not None:
-                found = trees.zero_unless(row.weights != 0, trees.scale(row.weights, found))
-            return self._with_penalty(quantity, x, found, 1)
+            return self._with_penalty(quantity, x, quantity(lambda x: self._term(x, row), x), 1)
 
         with platform.full_precision():
             return jax.vmap(one)(streaming.take(self.row_table, batch))
@@ -216,25 +215,16 @@ class FiniteSum(OverRows):
         return {"weights": self._options.weights, "args": self._options.args}
 
     def _sum(self, quantity: Quantity, x: PyTree, rows: RowTable, mask: Array | None) -> PyTree:
-        if rows.weights is not None:
-            mask = rows.weights if mask is None else rows.weights * mask
-        counts = mask != 0 if self._options.may_drop else None
-        if counts is not None:
-            # A weight of 0 would not keep a NaN out of the gradient, so another row stands in.
-            stand_in = jax.tree.map(lambda leaf: leaf[counts.argmax()], rows)
-            rows = jax.vmap(trees.select, (0, 0, None))(counts, rows, stand_in)
-
         def total(x: PyTree, axis: tuple[()] | None = None) -> Array:
             # Over no axis, it gives each row's term.
-            losses = jax.vmap(functools.partial(self._loss, x))(rows)
+            losses = jax.vmap(functools.partial(self._term, x))(rows)
             if mask is None or mask.dtype == bool:
                 return jnp.sum(losses, axis, where=mask)
             return jnp.sum(mask.astype(losses.dtype) * losses, axis, where=mask != 0)
 
         # Around the derivatives too, since a `custom_vjp`'s backward pass is traced after the loss.
         with platform.full_precision():
-            found = convolutions.in_usual_order(lambda: quantity(total, x))
-        return found if counts is None else trees.zero_unless(counts.any(), found)
+            return convolutions.in_usual_order(lambda: quantity(total, x))
 
     def _with_penalty(self, quantity: Quantity, x: PyTree, total: PyTree, rows: Any) -> PyTree:
         """`total`, with the penalty of so many rows."""
@@ -256,6 +246,21 @@ class FiniteSum(OverRows):
     def _shared(self, x: PyTree) -> PyTree:
         return x if self.row_unknowns is None else self.row_unknowns.shared(x)
 
+    def _term(self, x: PyTree, row: RowTable) -> Float[Array, ""]:
+        """The row's loss times its weight."""
+        if row.weights is None:
+            return self._loss(x, row)
+        if self._options.stand_in is not None:
+            # A weight of 0 would not keep a NaN out of the gradient, so another row stands in.
+            own = row.weights != 0
+            if self._options.traced_weights:  # The derivative by a weight needs the row itself.
+                own |= trees.all_finite(
+                    (self._loss(*trees.held((x, row))), trees.raw_keys(row.data))
+                )
+            row = row._replace(data=trees.select(own, row.data, self._options.stand_in))
+        loss = self._loss(x, row)
+        return row.weights.astype(loss.dtype) * loss  # pyright: ignore[reportOptionalMemberAccess]
+
     def _loss(self, x: PyTree, row: RowTable) -> Float[Array, ""]:
         x, frozen = self._seen(x, row.numbers), self._options.args
         args = () if frozen is None else (frozen.thaw(),)
@@ -263,3 +268,12 @@ class FiniteSum(OverRows):
             lambda row: real_scalar(self.loss(x, row, *args), "loss", "one row"),
             stored_data.for_loss(self.data, row.data),
         )
+
+
+def _weighted(options: _Options, rows: PyTree, shares: Any) -> _Options:
+    traced, stand_in = checks.is_traced(shares), None
+    if traced or not np.all(shares):
+        heaviest = Batch(jnp.asarray(shares.argmax(), jnp.uint32), None, None, 1.0, 1)
+        stand_in = jax.tree.map(lambda leaf: leaf[0], streaming.take(rows, heaviest))
+    weights = jnp.asarray(shares, float)
+    return trees.replace(options, weights=weights, stand_in=stand_in, traced_weights=traced)

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from rrmd_jax._util import replay
@@ -49,6 +50,8 @@ class _Scaled:
 
     def scaled(self, factor: Array) -> "_Scaled | None":
         *rows, columns = (1,) * (len(self.shape) - factor.ndim) + factor.shape
+        if np.broadcast_shapes(self.shape, factor.shape) != self.shape:
+            return None
         if columns == 1:
             name, factor = "by_row", jnp.broadcast_to(factor.reshape(rows), self.shape[:-1])
         elif math.prod(rows) == 1:
@@ -91,8 +94,11 @@ def _rule(equation: Any) -> Callable:
         if name == "jit" and any(sparse):
             return replay.run(_rule, equation.params["jaxpr"], *operands)
         if sum(sparse) == 1 and name in _RULES:
-            dtype = equation.outvars[0].aval.dtype
-            if (result := _RULES[name](equation.params, dtype, *operands)) is not None:
+            out = equation.outvars[0].aval
+            result = (
+                None if out.dtype == bool else _RULES[name](equation.params, out.dtype, *operands)
+            )
+            if result is not None:
                 return result
         return replay.operation(equation)(*map(functools.partial(_filled, name), operands))
 
@@ -120,6 +126,8 @@ def _convert(_: dict, dtype: Any, rows: _Scaled) -> Any:
 
 def _multiply(_: dict, dtype: Any, left: Any, right: Any) -> Any:
     rows, factor = (left, right) if isinstance(left, _Scaled) else (right, left)
+    if not jnp.issubdtype(dtype, jnp.inexact):  # Integers may wrap around.
+        return None
     return dataclasses.replace(rows, dtype=dtype).scaled(jnp.asarray(factor, dtype))
 
 

@@ -38,10 +38,11 @@ class Sparse(eqx.Module):
 
     def dense(self, row: tuple) -> Num[Array, " d"]:
         columns, values, slot = row
-        rest = jnp.zeros(self.width, values.dtype)
+        dtype = jnp.uint8 if values.dtype == bool else values.dtype  # Booleans cannot be added.
+        rest = jnp.zeros(self.width, dtype)
         if len(self.values):
-            rest = ragged.total(*self._tail(slot), self.width)
-        return rest.at[columns].add(values)
+            rest = ragged.total(*self._tail(slot), self.width, dtype)
+        return rest.at[columns].add(values.astype(dtype)).astype(values.dtype)
 
     @property
     def slots(self) -> Int[Array, " tiles"]:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import arrays, checks, functions
+from rrmd_jax._util import arrays, checks, functions, trees
 from rrmd_jax.objectives import data
+from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import widened
 from rrmd_jax.problems.matrix import Matrix, same, squared
 
@@ -47,17 +48,25 @@ class Views(Matrix):
 
         if of is squared:
             return _sum_of_squares(back, jnp.sqrt(factors))
-        # An FFT leaves rounding where an unknown is not seen at all.
-        sums = back(factors)
-        return jnp.where(sums > 8 * jnp.finfo(sums.dtype).eps * sums.max(), sums, 0)
+        return _above_rounding(back, factors)
 
     def row_sums(self, factors: Array, of: Callable = same) -> Array:
         if of is squared:
             return _sum_of_squares(self.times, jnp.sqrt(factors))
-        return self.times(factors)
+        return _above_rounding(self.times, factors)
 
     def row_maxima(self, factors: Array) -> Array:
         return self.times(factors)
+
+
+def _above_rounding(linear: Callable[[Array], Array], given: Array) -> Array:
+    """`linear(given)`, with 0 for what is only rounding, such as an FFT leaves in place of 0.
+
+    No size tells that from a faint entry. But only a true entry scales with the input.
+    """
+    scales = jnp.array([1, 0.83, 0.71, 0.59], given.dtype)
+    found = lax.map(lambda scale: linear(scale * given) / scale, scales)
+    return jnp.where(jnp.ptp(found, 0) < 0.05 * jnp.abs(found[0]), found[0], 0)
 
 
 def _sum_of_squares(linear: Callable[[Array], Array], scale: Array) -> Array:
@@ -82,9 +91,11 @@ class Operator(eqx.Module):
     function: Callable
     shape: tuple[int, ...] = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
+    seen: Array | None = None  # which unknowns any view sees, if some are not
     whole = Views
 
     def dot(self, view: PyTree, x: Array) -> Array:
+        x = x if self.seen is None else jnp.where(self.seen, x, 0)
         return jnp.asarray(self.function(x.astype(jnp.result_type(x, self.dtype)), view))
 
 
@@ -140,8 +151,14 @@ def read(A: Any, b: Any, shape: Any, views: PyTree, *, complex_ok: bool) -> View
     return matrix
 
 
-def require_nonnegative(matrix: Views) -> None:
+def for_counts(matrix: Views) -> Views:
+    """The operator, once it has been seen to keep signs, with no rounding for unseen unknowns."""
     _require(_keeps_sign, matrix, "turns some x ≥ 0 negative: a mean count can only grow with x.")
+    sums = _column_totals(matrix)
+    inputs.require("The total count for a unit of x", sums, lambda s: s >= 0, "is negative")
+    if not checks.is_traced(sums) and np.all(sums):
+        return matrix
+    return trees.replace(matrix, layout=trees.replace(matrix.layout, seen=sums != 0))
 
 
 def _require(test: Callable, matrix: Views, fault: str) -> None:
@@ -159,22 +176,30 @@ def _slack(images: Array) -> Array:
 
 
 @jax.jit
+def _column_totals(matrix: Views) -> Array:
+    return matrix.column_sums(jnp.ones(matrix.measured.shape), same)
+
+
+@jax.jit
 def _is_linear(matrix: Views) -> Array:
     x, y = jax.random.normal(jax.random.key(0), (2, *matrix.layout.shape), matrix.dtype)
     factor = -2j if jnp.iscomplexobj(x) else -2
-    images = lax.map(matrix.times, jnp.stack([x, y, x + factor * y]))
+    images = lax.map(matrix.times, jnp.stack([x, y, x + factor * y, 0 * x]))
     misses = jnp.abs(images[0] + factor * images[1] - images[2])
-    return _by_view(misses <= _slack(jnp.nan_to_num(images, posinf=0, neginf=0))).all(1)
+    slack = _slack(jnp.nan_to_num(images, posinf=0, neginf=0))
+    return _by_view((misses <= slack) & (images[3] == 0)).all(1)
 
 
 @jax.jit
 def _keeps_sign(matrix: Views) -> Array:
     """Tried on points with ever fewer entries, in which negative ones are ever less hidden."""
     shape = matrix.layout.shape
+    # The image of a point that no view sees is nothing but rounding.
+    rounding = 1e-2 * _slack(matrix.times(jnp.ones(shape)))
 
     def passes(octaves: Array) -> Array:
         draws = jax.random.uniform(jax.random.key(octaves), shape)
         image = matrix.times(draws <= jnp.maximum(0.5**octaves, draws.min()))
-        return _by_view(image >= -_slack(image)).all(1)
+        return _by_view(image >= -_slack(image) - rounding).all(1)
 
     return lax.map(passes, 5 * jnp.arange(_SPIKES)).all(0)

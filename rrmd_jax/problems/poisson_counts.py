@@ -58,9 +58,8 @@ def poisson(
         raise ValueError(f"form must be 'likelihood' or 'printed', got {form!r}.")
     inputs.require_same_rows(A=A, b=b, background=background, weights=weights)
     if operators.is_operator(A, shape, views):
-        matrix = operators.read(A, b, shape, views, complex_ok=False)
-        operators.require_nonnegative(matrix)
-        dark = matrix.times(jnp.ones(matrix.layout.shape)) <= 0
+        matrix = operators.for_counts(operators.read(A, b, shape, views, complex_ok=False))
+        dark = matrix.row_sums(jnp.ones(matrix.layout.shape)) <= 0
     else:
         A = precision.fit_data("A", inputs.matrix("A", A))
         inputs.require_nonnegative("A", A, "a mean count can only grow with x")

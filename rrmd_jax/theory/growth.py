@@ -51,11 +51,11 @@ def estimate_growth(
         1.5
     """
     gaps, squares = _measure(f, points, lower)
-    tau = _exponent(gaps, squares) if tau is None else checks.number("tau", tau, zero=True)
+    power = _exponent(gaps, squares) if tau is None else checks.number("tau", tau, zero=True)
     offset = 2 * squares[gaps == gaps.min()].max()
     above = squares > offset
-    a = np.max((squares[above] - offset) / gaps[above] ** tau, initial=0)
-    return Growth(float(a), float(np.sqrt(offset)), tau)
+    a = np.max((squares[above] - offset) / gaps[above] ** power, initial=0)
+    return Growth(float(a), float(np.sqrt(offset)), power)
 
 
 def check_growth(

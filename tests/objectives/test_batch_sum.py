@@ -245,3 +245,28 @@ def test_equinox_batch_norm_keeps_the_statistics_of_a_plain_loop():
         grads, state = jax.grad(normalised, has_aux=True)(params, batch, None, state)
         params = eqx.apply_updates(params, optax.tree.scale(-STEP * len(batch[1]) / B, grads))
     assert_close((sol.params, sol.model_state), (params, state))
+
+
+def test_a_whole_number_that_turns_into_a_float_late_is_not_truncated():
+    f = rr.BatchSum(
+        lambda x, b, key, s: (x @ x, (b.mean(), *s[:2])), np.full(N, 0.5), state=(0, 0, 0)
+    )
+    assert run(f=f).model_state == (0.5, 0.5, 0.5)
+
+
+def test_a_state_that_turns_nan_is_reported():
+    f = rr.BatchSum(
+        lambda x, b, key, s: (x @ x, {"var": b.var(ddof=1)}), np.ones(6), state={"var": 1.0}
+    )
+    with pytest.warns(RuntimeWarning, match=r"model_state\['var'\] has become NaN"):
+        run(f=f)
+
+
+def test_a_subclass_of_solver_goes_on_from_its_state():
+    class Logged(rr.Solver):
+        def epoch(self, f, state):
+            return super().epoch(f, state)
+
+    solver = Logged(Euclidean(), STEP, batch_size=B)
+    whole = rr.minimize(objective(), np.ones(3), PLAIN, epochs=2, key=KEY)
+    assert_close(solver.epoch(objective(), run(solver).state).params, whole.params)

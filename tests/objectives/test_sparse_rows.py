@@ -124,3 +124,18 @@ def test_a_million_columns_and_one_full_row_take_little_memory():
 def test_nan_is_refused_with_its_row():
     with pytest.raises(ValueError, match="NaN in row 2"):
         rr.FiniteSum(logistic, sparse.csr_array([[1, 0], [0, 0], [0, np.nan]]))
+
+
+@pytest.mark.parametrize(
+    ("rows", "loss"),
+    [
+        (np.float32([[1], [0], [2]]), lambda x, a: jnp.sum(a * x) ** 2),
+        (np.eye(3, dtype=bool), lambda x, a: (a * np.array([True, False, True])) @ x),
+        (200 * np.eye(3, dtype=np.uint8), lambda x, a: (a * 2) @ x + a.sum()),
+    ],
+    ids=["broadcast", "booleans", "wrap-around"],
+)
+def test_products_that_are_no_plain_scaling(rows, loss):
+    found, expected = (rr.FiniteSum(loss, M) for M in (sparse.csr_array(rows), rows))
+    x = jnp.array([1.0, 2, 3])
+    np.testing.assert_allclose(found.value(x), expected.value(x), 1e-6)

@@ -104,7 +104,7 @@ def test_solve_is_differentiable_in_weights_and_maps_over_resamples(x64):
 
     resamples = np.float64([w, w[::-1]])
     np.testing.assert_allclose(jax.vmap(fit)(resamples), [minimiser(A, b, v) for v in resamples])
-    w, way = w + 1.0, np.eye(23)[4] * 1e-5
+    w, way = w * 1.0 * (np.arange(23) != 4), np.eye(23)[4] * 1e-5
     slope = (minimiser(A, b, w + way) - minimiser(A, b, w - way))[0] / 2e-5
     assert jax.grad(lambda w: fit(w)[0])(w)[4] == pytest.approx(slope, rel=1e-6)
 
@@ -200,3 +200,19 @@ def test_a_subclass_may_have_fields_named_like_the_options():
 
     A, b, _ = instance()
     assert Own((A, b)).value(np.zeros(3)) == pytest.approx(np.mean(b**2) / 2)
+
+
+def test_a_weight_of_0_has_its_derivative():
+    def value(w):
+        return rr.FiniteSum(lambda x, b: (x - b) ** 2, np.float32([1, 2, 10]), weights=w).value(0.0)
+
+    # ∂f/∂w_i = (loss_i − f)/Σw, with f = 2.5.
+    np.testing.assert_allclose(jax.grad(value)(jnp.array([1.0, 1, 0])), [-0.75, 0.75, 48.75], 1e-6)
+
+
+def test_a_batch_of_dropped_rows_keeps_nan_out_of_an_outer_derivative():
+    def last(step):
+        f = rr.FiniteSum(lambda x, b: (x - b) ** 2 / 2, np.float32([np.nan, 3]), weights=[0, 1])
+        return rr.minimize(f, 0.0, rr.Solver(Euclidean(), step), epochs=1, key=KEY).params
+
+    assert jax.grad(last)(0.1) == 6

@@ -70,12 +70,30 @@ def test_a_list_of_functions_and_a_function_of_the_views_number():
         np.testing.assert_allclose(f.grad(IMAGE).ravel(), expected, atol=1e-6)
 
 
-def test_an_unknown_that_no_view_sees_is_0():
-    seen = np.arange(IMAGE.size).reshape(SHAPE) > 0
-    problem = problems.poisson(
-        lambda x, psf: blur(x * seen, psf), COUNTS, background=1, shape=SHAPE, views=BLURS
-    )
-    assert problems.solve(problem).x[0, 0] == 0
+def shifted(x, view):
+    """By an FFT, with the last column cropped: it leaves rounding where a matrix has zeros."""
+    return blur(x, np.eye(1, IMAGE.size, 1).reshape(SHAPE))[:, 1:]
+
+
+def test_an_unknown_that_no_view_sees_is_0_despite_rounding():
+    answer = problems.solve(problems.poisson(shifted, COUNTS[:1, :, 1:], shape=SHAPE))
+    np.testing.assert_allclose(answer.x[:, :-1], COUNTS[0, :, 1:], rtol=1e-3)
+    assert not answer.x[:, -1].any()
+    with pytest.raises(ValueError, match=r"Nothing can cause the count b\[0, 0, 0\]"):
+        dark = lambda x, view: blur(x.at[0, 0].set(0), np.eye(1, IMAGE.size).reshape(SHAPE))  # noqa: E731
+        problems.poisson(dark, COUNTS[:1], shape=SHAPE)
+
+
+def test_a_faint_column_is_not_taken_for_rounding():
+    A = jnp.array([[1, 0], [1, 5e-9], [0, 5e-9]])
+    answer = problems.solve(problems.poisson(lambda x, i: A[i] @ x, [10, 30, 20], shape=2))
+    np.testing.assert_allclose(answer.x, [10, 4e9], rtol=1e-3)
+
+
+def test_one_negative_column_among_many_is_refused():
+    A = jnp.ones((20, 1000)).at[:, 7].set(-0.01)
+    with pytest.raises(ValueError, match=r"x\[7\] = -0.2 is negative"):
+        problems.poisson(lambda x, i: A[i] @ x, np.ones(20), shape=1000)
 
 
 def test_phase_retrieval_from_coded_diffraction(dtype):
@@ -108,7 +126,7 @@ def test_a_changed_operator_is_taken_as_it_is_now():
     [
         (blur, {"shape": None}, "give the shape of x"),
         (blur, {"views": BLURS[:3]}, "each of b's 5 views"),
-        (lambda x, v: blur(x, v) + 1, {}, "not linear"),
+        (lambda x, v: 1e6 * blur(x, v) + 1, {}, "not linear"),
         (lambda x, v: jnp.maximum(blur(x, v), 0), {}, "not linear"),
         (lambda x, v: blur(x, v) - 0.01 * x, {}, "negative"),
         (lambda x, v: blur(x, v)[1:], {}, r"b must have shape \(5, 5, 7\)"),
