@@ -35,9 +35,9 @@ class Views(Matrix):
 
     def times(self, x: Array) -> Array:
         # One view at a time, and with nothing kept for the adjoint, whatever their number.
-        one = jax.checkpoint(self.layout.dot)  # pyright: ignore[reportPrivateImportUsage]
+        one = jax.checkpoint(lambda view: self.layout.dot(view, x))  # pyright: ignore[reportPrivateImportUsage]
         with jax.default_matmul_precision("highest"):
-            return lax.map(lambda view: one(view, x), self.rows)
+            return lax.map(one, self.rows)
 
     def column_sums(self, factors: Array, of: Callable) -> Array:
         origin = widened(jnp.zeros(self.layout.shape, self.dtype), factors)

@@ -63,7 +63,8 @@ def test_the_yardsticks_and_a_warm_start_keep_the_shape(x64):
 
 def test_a_list_of_functions_and_a_function_of_the_views_number():
     listed = [lambda x, psf=psf: blur(x, psf) for psf in BLURS]
-    for A in (listed, lambda x, i: blur(x, jnp.asarray(BLURS)[i])):
+    with_arrays = jax.tree_util.Partial(lambda all, x, i: blur(x, all[i]), jnp.asarray(BLURS))
+    for A in (listed, with_arrays):
         f = problems.poisson(A, COUNTS, background=1, shape=SHAPE).objective
         means = BLURRING @ IMAGE.ravel() + 1
         expected = BLURRING.T @ (1 - COUNTS.ravel() / means) / COUNTS.size
