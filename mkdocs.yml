@@ -41,6 +41,7 @@ nav:
       - kernels.md
       - methods.md
       - own_method.md
+      - comparing.md
       - tuning.md
       - problems.md
       - operators.md

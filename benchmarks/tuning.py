@@ -78,7 +78,7 @@ def paper_source(name: str) -> config.Source:
 def paper_case(name: str, solved: bool = True) -> Case:
     source = paper_source(name)
     image = str(FOLDER / "images/baboon.png") if FOLDER and "baboon" in name else None
-    problem, kernel, x0, truth = instances.prepare(source, image).build()
+    problem, kernel, x0, truth, _ = instances.prepare(source, image).build()
     start = np.ravel(truth) if name in PICTURES else None
     optimum = rr.problems.reference(problem, start).objective if solved else np.nan
     return Case(problem, x0, rr.Solver(kernel, batch_size=source.config.batch_size), optimum)

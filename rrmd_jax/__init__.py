@@ -1,6 +1,7 @@
 """Random-reshuffling mirror descent in JAX."""
 
 import sys
+from typing import TYPE_CHECKING, Any
 
 from rrmd_jax import kernels, orders, problems, schedules, theory
 from rrmd_jax.drivers.minimize import minimize, sweep
@@ -17,6 +18,9 @@ from rrmd_jax.objectives.loader import batches
 from rrmd_jax.orders.epochs import epoch_indices
 from rrmd_jax.transforms.mirror_descent import mirror_descent, mirror_step
 
+if TYPE_CHECKING:
+    from rrmd_jax.experiments.comparison import Comparison, compare
+
 # So that `from rrmd_jax.estimators import SAGA` works as it does for kernels.
 sys.modules.update({f"{__name__}.estimators": estimators, f"{__name__}.updates": updates})
 
@@ -25,12 +29,14 @@ __version__ = "0.1.0"
 __all__ = [
     "AbstractSolver",
     "BatchSum",
+    "Comparison",
     "FiniteSum",
     "OptaxSolver",
     "Solution",
     "Solver",
     "Status",
     "batches",
+    "compare",
     "epoch_indices",
     "estimators",
     "kernels",
@@ -46,3 +52,12 @@ __all__ = [
     "tune",
     "updates",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # Late, so that a training script does not wait for matplotlib.
+    if name not in ("Comparison", "compare"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from rrmd_jax.experiments import comparison
+
+    return getattr(comparison, name)

@@ -58,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    run = command("run", "Compare the six methods on the problem that a config describes.")
+    run = command("run", "Compare methods on a problem, as a config describes them.")
     run.add_argument("config", help="a TOML file, a folder of them, or a name from `rrmd list`")
     run.add_argument("--out", type=Path, metavar="DIR", help="the result folder (results/NAME)")
     run.add_argument("--image", metavar="FILE", help="the picture for phase retrieval")

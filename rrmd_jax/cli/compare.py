@@ -1,5 +1,6 @@
-"""Run a config's methods over their grids."""
+"""From a config to the contest that `rr.compare` would run."""
 
+import functools
 from pathlib import Path
 
 import jax
@@ -8,11 +9,11 @@ import numpy as np
 
 from rrmd_jax import io, problems
 from rrmd_jax.cli import grid
-from rrmd_jax.cli.config import Config, Source
+from rrmd_jax.cli.config import Source
 from rrmd_jax.cli.instances import Instance, Plan
-from rrmd_jax.drivers.minimize import sweep
-from rrmd_jax.drivers.solution import Status
-from rrmd_jax.experiments.results import Results, Trials
+from rrmd_jax.experiments import yardsticks
+from rrmd_jax.experiments.contest import Contest, Seeds
+from rrmd_jax.experiments.results import Results
 
 MAX_RUNS = 100_000
 
@@ -38,71 +39,28 @@ def require_room(source: Source, plan: Plan) -> None:
 
 def compare(source: Source, instance: Instance, checkpoints: tuple[Path, Path]) -> Results:
     """Each method at its best step. `checkpoints` keep the reported runs and the tuning runs."""
-    config, tuning = source.config, None
-    settings = [one for method in config.methods for one in grid.settings(config, method)]
-    if config.tuning_seeds:
-        only_last = config.model_copy(
-            update={"seeds": config.tuning_seeds, "record_every": config.epochs}
-        )
-        tuning, _ = _try(only_last, instance, settings, f"{source.name}, tuning", checkpoints[1])
-        settings = [settings[tuning.best(method, margin=True)] for method in config.methods]
-    runs, points = _try(config, instance, settings, source.name, checkpoints[0])
-    best = [runs.best(method) for method in config.methods]
-    notes = [
-        "diverged: lower its steps"
-        if runs.diverged[index].any()
-        else grid.edge_note(config, settings[index])
-        for index in best
-    ]
+    config, (problem, kernel, x0, truth, f) = source.config, instance
+    candidates = grid.candidates(source, kernel)
+    # A problem's float64 yardsticks know nothing of an ℓ1 term.
+    exact = problem if config.l1 is None else None
+    if config.optimum is None and exact is not None:
+        optimum = functools.partial(yardsticks.reference, exact, truth)
+    else:
+        way = "solve" if config.optimum is None else config.optimum
+        optimum = yardsticks.by(way, f, x0, [one.solver for one in candidates])
 
-    final = runs.objective[..., -1]
-    lowest = points[np.unravel_index(np.argmin(final), final.shape)]
-    start = lowest if instance.truth is None else instance.truth.ravel()
-    reference = problems.reference(instance.problem, start)
-    if reference.objective > final.min():  # A run has found a better local minimum.
-        reference = problems.reference(instance.problem, lowest)
-    # An optimum of 0, as without noise, gives no scale to be relative to.
-    descent = runs.objective[0, 0, 0] - reference.objective
-    scale = abs(reference.objective) if abs(reference.objective) > 1e-9 * descent else descent
-    return Results(
-        runs=runs,
-        tuning=tuning,
-        method=np.array(config.methods),
-        note=np.array(notes),
-        solution=points[best, 0],
-        truth=instance.truth,
-        optimum=reference.objective,
-        certificate=reference.certificate,
-        scale=float(scale) or 1.0,
-    )
+    def seeds(numbers: list[int], checkpoint: Path) -> Seeds:
+        return Seeds(jnp.stack([jax.random.key(seed) for seed in numbers]), numbers, checkpoint)
 
-
-def _try(
-    config: Config, instance: Instance, settings: list[grid.Setting], label: str, checkpoint: Path
-) -> tuple[Trials, np.ndarray]:
-    """The trials of these settings, and their last points."""
-    distinct: dict[grid.Setting, int] = {}
-    index = [distinct.setdefault(grid.effective(config, one), len(distinct)) for one in settings]
-    found = sweep(
-        instance.problem.objective,
-        instance.x0,
-        [grid.solver(config, instance.kernel, setting) for setting in distinct],
-        epochs=config.epochs,
-        keys=jnp.stack([jax.random.key(seed) for seed in config.seeds]),
+    contest = Contest(
+        *(f, x0, candidates, config.epochs, seeds(config.seeds, checkpoints[0])),
+        tuning_seeds=seeds(config.tuning_seeds, checkpoints[1]) if config.tuning_seeds else None,
+        optimum=optimum,
+        edge_note=lambda best: grid.edge_note(config, grid.Setting(*best[:3])),
         record_every=config.record_every,
-        progress=io.printable(label),
-        checkpoint=checkpoint,
+        evaluate=None if exact is None else functools.partial(problems.evaluate, exact),
+        timed=config.timed,
+        label=io.printable(source.name),
         mesh=jax.make_mesh((jax.device_count(),), ("runs",)),
     )
-    found = jax.device_get(found)
-    objective = found.history.objective.astype(np.float64)
-    # The figure that is reported and compared deserves all its digits.
-    objective[..., -1] = problems.evaluate(instance.problem, found.params)
-    trials = Trials(
-        *map(np.array, zip(*settings, strict=True)),
-        seed=np.array(config.seeds),
-        passes=found.history.passes[index],
-        objective=objective[index],
-        diverged=np.asarray(found.status)[index] == Status.DIVERGED,
-    )
-    return trials, found.params[index]
+    return contest.run()._replace(truth=truth)

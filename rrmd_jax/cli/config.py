@@ -2,7 +2,6 @@
 
 import difflib
 import tomllib
-import typing
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
@@ -12,8 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
 from rrmd_jax import io
 
-Method = Literal["SMD", "IMD", "RRMD", "SMD-M", "IMD-M", "RRMD-M"]
-METHODS: tuple[Method, ...] = typing.get_args(Method)
+METHODS = ("SMD", "IMD", "RRMD", "SMD-M", "IMD-M", "RRMD-M")
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the configs inside the package, and a checkout beside it.
@@ -23,6 +21,11 @@ _BUNDLED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE
 def _nearest(word: Any, valid: Iterable[str]) -> str:
     by_lower = {name.lower(): name for name in valid}
     return by_lower[difflib.get_close_matches(str(word)[:100].lower(), by_lower, 1, 0)[0]]
+
+
+def is_own(name: str) -> bool:
+    """Whether a name is that of a function in a user's file."""
+    return ".py:" in name
 
 
 def _distinct(values: list) -> list:
@@ -63,6 +66,22 @@ class _Section(pydantic.BaseModel):
         return table
 
 
+class Part(pydantic.BaseModel):
+    """A function's name, and as further keys its arguments."""
+
+    model_config = pydantic.ConfigDict(strict=True, frozen=True, extra="allow")
+    name: str
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _only_a_name(cls, table: Any) -> Any:
+        return {"name": table} if isinstance(table, str) else table
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+
 class Picture(_Section):
     name: Literal["phase_retrieval"]
     image: str | None = None
@@ -89,10 +108,18 @@ class Files(_Section):
     oldest_first: bool = False
     newest_first: bool = False
     positive: str | None = None
+    background: float | str | None = None
+    form: Literal["likelihood", "printed"] | None = None
+    l2: Annotated[float, Field(ge=0)] | None = None
+    intercept: bool = False
+    weights: str | None = None
+    x0: str | None = None
 
 
 def _kind(problem: Any) -> str | None:
     table = problem if isinstance(problem, dict) else getattr(problem, "__dict__", {})
+    if is_own(str(table.get("name"))):
+        return "Part"
     if difflib.get_close_matches("files", table, 1, 0.75):
         return "Files"
     if "name" not in table and table:  # Either kind will say what is misspelt or missing.
@@ -113,28 +140,92 @@ class Override(_Section):
     cap: Grid | None = None
 
 
+class Recipe(Override):
+    """A method's own table. What it leaves out is the config's, or for the paper's six theirs."""
+
+    gamma: Annotated[float, Field(ge=0, le=10)] | None = None
+    factor: Positive | None = None
+    measured: bool = False
+    batch_size: Count | None = None
+    order: Part | None = None
+    kernel: Part | None = None
+    momentum: Annotated[float, Field(ge=0, lt=1)] | None = None
+    nesterov: bool = False
+    variance_reduction: bool = False
+    estimator: Part | None = None
+    update: Part | None = None
+    transform: Part | None = None
+    optax: Part | None = None
+    solver: Part | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_kind(self) -> "Recipe":
+        given = {name for name, value in self if value is not None and value is not False}
+        steps = {"alpha", "cap", "gamma", "factor"}
+        allowed = {
+            "optax": steps | {"order", "batch_size"},
+            "solver": steps | {"kernel"},
+            "measured": given - steps - {"transform"},
+        }
+        for kind, others in allowed.items():
+            if kind in given and (idle := sorted(given - others - {kind})):
+                raise ValueError(f"{idle[0]} cannot go with {kind}; leave it out")
+        return self
+
+
 class Config(_Section):
     description: str = ""
     epochs: Annotated[int, Field(ge=1, le=10**7)] = 100
     seeds: Seeds = [0, 1, 2]
     tuning_seeds: Seeds | None = None
-    methods: Annotated[list[Method], Field(min_length=1), AfterValidator(_distinct)] = [*METHODS]
+    methods: Annotated[list[str], Field(min_length=1), AfterValidator(_distinct)] = [*METHODS]
     batch_size: Count = 128
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
     record_every: Count = 1
     precision: Literal["float32", "float64"] = "float32"
+    l1: Annotated[float, Field(ge=0)] | dict[str, Annotated[float, Field(ge=0)]] | None = None
+    optimum: Literal["solve", "best"] | float | None = None
+    timed: bool = False
     problem: Annotated[
         Annotated[Picture, Tag("Picture")]
         | Annotated[Counts, Tag("Counts")]
-        | Annotated[Files, Tag("Files")],
+        | Annotated[Files, Tag("Files")]
+        | Annotated[Part, Tag("Part")],
         Discriminator(
             _kind,
             custom_error_type="problem",
-            custom_error_message="needs name = 'phase_retrieval' or 'poisson', or a list of files",
+            custom_error_message=(
+                "needs name = 'phase_retrieval' or 'poisson', or 'file.py:function', or files"
+            ),
         ),
     ]
     steps: Steps
-    overrides: dict[Method, Override] = {}
+    overrides: dict[str, Override] = {}
+    method: dict[str, Recipe] = {}
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _described_methods(cls, table: Any) -> Any:
+        described = table.get("method") if isinstance(table, dict) else None
+        return (
+            {"methods": list(described)} | table
+            if isinstance(described, dict) and described
+            else table
+        )
+
+    @pydantic.model_validator(mode="after")
+    def _known_methods(self) -> "Config":
+        if self.l1 is not None and any(one.optax for one in self.method.values()):
+            raise ValueError("l1 cannot go with an optax method, which has no proximal step")
+        known = [*METHODS, *self.method]
+        for key, names in (("methods", self.methods), ("overrides", self.overrides)):
+            for name in names:
+                if name not in known and not is_own(name):
+                    raise ValueError(
+                        f"{key}: a method must be one of {', '.join(map(repr, known))}, or a "
+                        f"'file.py:function', but is {name!r:.60}; describe it under [method.NAME]"
+                    )
+        return self
 
     @pydantic.model_validator(mode="after")
     def _fresh_seeds(self) -> "Config":
@@ -191,7 +282,9 @@ def parse(table: Any, origin: object) -> Config:
 
 
 def _explain(error: Any) -> str:
-    path = [part for part in error["loc"] if part not in ("Picture", "Counts", "Files", "[key]")]
+    path = [
+        part for part in error["loc"] if part not in ("Picture", "Counts", "Files", "Part", "[key]")
+    ]
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
     message = error["msg"].removeprefix("Value error, ")
     if error["type"] == "missing":

@@ -2,22 +2,27 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import PyTree
 from scipy import sparse
 
 from rrmd_jax import io, kernels, problems
-from rrmd_jax.cli.config import Counts, Files, Picture, Source
+from rrmd_jax.cli import grid, own_code
+from rrmd_jax.cli.config import Counts, Files, Part, Picture, Source, is_own
+from rrmd_jax.drivers.checkpoint import identity
+from rrmd_jax.objectives.objective import as_start
 
 
 class Instance(NamedTuple):
-    problem: problems.Problem
+    problem: problems.Problem | None
     kernel: kernels.Kernel
-    x0: Array
+    x0: PyTree
     truth: np.ndarray | None  # a matrix if it is a picture
+    objective: Any
 
 
 class Plan(NamedTuple):
@@ -36,6 +41,24 @@ class MissingImageError(ValueError):
 
 def prepare(source: Source, image: str | None = None) -> Plan:
     """Read the files that the config names. `image` takes the place of its picture."""
+    plan = _plan(source, image)
+    if not (code := _own_files(source)):
+        return plan
+    texts = [np.frombuffer(text, np.uint8) for text in (str(plan.checksum).encode(), *code)]
+    return plan._replace(checksum=_checksum(texts))
+
+
+def _own_files(source: Source) -> list[bytes]:
+    config = source.config
+    parts = [config.problem, *(part for m in config.methods for _, part in grid.recipe(config, m))]
+    names = (part.name for part in parts if isinstance(part, Part) and is_own(part.name))
+    return [
+        (source.folder / file).read_bytes()
+        for file in sorted({n.rpartition(":")[0] for n in names})
+    ]
+
+
+def _plan(source: Source, image: str | None) -> Plan:
     match problem := source.config.problem:
         case Picture():
             return _picture(problem, source, image)
@@ -43,6 +66,23 @@ def prepare(source: Source, image: str | None = None) -> Plan:
             return Plan(lambda: _counts(problem), problem.unknowns, problem.unknowns * problem.rows)
         case Files():
             return _files(problem, source)
+        case Part():
+            return _own(problem, source)
+
+
+def _own(part: Part, source: Source) -> Plan:
+    made = own_code.build(part, source.folder)
+    if isinstance(made, problems.Problem):
+        instance = Instance(made, made.kernel, made.x0, None, made.objective)
+    elif isinstance(made, tuple) and len(made) == 3 and isinstance(made[2], kernels.Kernel):
+        with own_code.blaming(part.name):
+            instance = Instance(None, made[2], as_start(*made[:2]), None, made[0])
+    else:
+        raise ValueError(f"{part.name} must return (f, x0, kernel) or a Problem, got {made!r:.80}.")
+    f, x0 = instance.objective, instance.x0
+    sums = " ".join(identity.checksums((f.data, f.fixed_arrays(), x0))).encode()
+    unknowns = sum(leaf.size for leaf in jax.tree.leaves(x0))
+    return Plan(lambda: instance, unknowns, 0, hashlib.sha256(sums).hexdigest())
 
 
 def _picture(problem: Picture, source: Source, image: str | None) -> Plan:
@@ -68,7 +108,7 @@ def _picture(problem: Picture, source: Source, image: str | None) -> Plan:
         )
         x0 = jnp.asarray(np.random.default_rng(problem.seed).random(unknowns), float)
         made = problems.phase_retrieval(jnp.asarray(A, float), jnp.asarray(b, float), x0=x0)
-        return Instance(made, kernels.Power(2.0), x0, truth)
+        return Instance(made, kernels.Power(2.0), x0, truth, made.objective)
 
     unknowns = problem.size**2
     rows = problem.oversampling * unknowns
@@ -80,20 +120,32 @@ def _counts(problem: Counts) -> Instance:
         unknowns=problem.unknowns, rows=problem.rows, seed=problem.seed
     )
     made = problems.poisson(jnp.asarray(A, float), jnp.asarray(b, float), form=problem.form)
-    return Instance(made, kernels.Burg(problem.sigma), jnp.ones(problem.unknowns), truth)
+    return Instance(
+        made, kernels.Burg(problem.sigma), jnp.ones(problem.unknowns), truth, made.objective
+    )
 
 
 def _files(problem: Files, source: Source) -> Plan:
     from rrmd_jax.cli import solve_files
 
     files = [str(source.folder / file) for file in problem.files]
-    loaded = solve_files.load(problem.name, files, **problem.model_dump(exclude={"name", "files"}))
-    made = loaded.problem
+    options = problem.model_dump(exclude={"name", "files"})
+    for key in ("background", "weights", "x0"):
+        if (value := options[key]) is not None:
+            options[key] = str(source.folder / value if isinstance(value, str) else value)
+    start = options.pop("x0")
+    loaded = solve_files.load(problem.name, files, **options)
+    made, starts = loaded.problem, [] if start is None else [solve_files.load_start(start, loaded)]
+    x0 = (
+        jnp.asarray(starts[0], jnp.result_type(made.x0, starts[0].dtype.type(0).item()))
+        if starts
+        else made.x0
+    )
     return Plan(
-        lambda: Instance(made, made.kernel, made.x0, None),
+        lambda: Instance(made, made.kernel, x0, None, made.objective),
         unknowns=made.x0.size,
         entries_to_draw=0,
-        checksum=_checksum([table.values for table in loaded.tables]),
+        checksum=_checksum([table.values for table in loaded.tables] + starts),
         notes=tuple(table.describe() for table in loaded.tables),
     )
 

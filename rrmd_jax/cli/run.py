@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 
 from rrmd_jax import io
-from rrmd_jax.cli import compare, config, instances
+from rrmd_jax.cli import compare, config, instances, own_code
 from rrmd_jax.experiments import figures, folder, tables
 
 
@@ -53,6 +53,8 @@ def list_bundled() -> None:
 
 def _run_one(source: config.Source, out: Path, image: str | None) -> None:
     def changes(stored: dict) -> list[str]:
+        if "problem" not in stored:  # They come from `rr.compare`.
+            return ["problem"]
         old = config.parse(stored, out / folder.MANIFEST)
         changed = [key for key, value in source.config if value != getattr(old, key)]
         return [key for key in changed if key != "description"]
@@ -66,7 +68,8 @@ def _run_one(source: config.Source, out: Path, image: str | None) -> None:
             if folder.claim(out, source.name, source.config.model_dump(), plan.checksum, changes):
                 results, where = folder.read(out), "Nothing was run: these results were already in"
             else:
-                results = compare.compare(source, plan.build(), folder.checkpoints(out))
+                with own_code.blaming(None):
+                    results = compare.compare(source, plan.build(), folder.checkpoints(out))
                 folder.write(out, results)
                 where = "Tables and figures are in"
     print(f"{io.printable(source.name)}\n{tables.text(results)}\n{where} {io.printable(out)}\n")
@@ -82,13 +85,16 @@ def _draw_panels(out: Path) -> None:
     kinds: dict[str, list] = {}
     for member in _finished(out):
         manifest = folder.read_manifest(member)
-        match problem := config.parse(manifest["config"], member).problem:
+        stored = manifest["config"]
+        match problem := config.parse(stored, member).problem if "problem" in stored else None:
             case config.Counts():
                 kind, size = problem.name, problem.unknowns
             case config.Picture():
                 kind, size = problem.name, problem.size
             case config.Files():
                 kind, size = "files", 0
+            case _:
+                kind, size = "own", 0
         kinds.setdefault(kind, []).append((size, member.name.removeprefix(f"{kind}_"), member))
     for kind, members in kinds.items():
         panels = {title: folder.read(member) for _, title, member in sorted(members)}

@@ -38,6 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--oldest-first", action="store_true", help="with --prices: time runs down the rows")
     add("--newest-first", action="store_true", help="with --prices: time runs up the rows")
     add("--background", metavar="R", help="poisson: known mean counts, as a number or a file")
+    add("--form", choices=("likelihood", "printed"), help="poisson: which way the divergence goes")
+    add("--weights", metavar="FILE", help="how often each row counts; not for mixture or d_optimal")
     add("--l2", type=float, help="logistic: the weight of the penalty (default 1/rows)")
     add("--intercept", action="store_true", help="logistic: fit a constant too")
     add("--positive", metavar="LABEL", help="logistic: the label that a positive score stands for")

@@ -83,7 +83,12 @@ def _saved_answer(path: Path) -> np.ndarray | None:
     return None
 
 
-def _poisson(files: Sequence[str], background: str | None = None) -> Posed:
+def _poisson(
+    files: Sequence[str],
+    background: str | None = None,
+    form: Any = "likelihood",
+    weights: str | None = None,
+) -> Posed:
     level = 0.0
     with contextlib.suppress(ValueError):  # What is no number is a file.
         level, background = 0.0 if background is None else float(background), None
@@ -107,17 +112,24 @@ def _poisson(files: Sequence[str], background: str | None = None) -> Posed:
             f"every entry is 0, so nothing can cause the count in {y.place(row)}. Remove the row "
             "from both, or pass --background.",
         )
-    return _posed(problems.poisson(A.values, y.values, background=means), A, y, *rest)
+    shares, more = _weights(weights, A)
+    problem = problems.poisson(A.values, y.values, background=means, form=form, weights=shares)
+    return _posed(problem, A, y, *rest, *more)
 
 
 def _portfolio(
-    files: Sequence[str], oldest_first: bool = False, newest_first: bool = False, **holds: bool
+    files: Sequence[str],
+    oldest_first: bool = False,
+    newest_first: bool = False,
+    weights: str | None = None,
+    **holds: bool,
 ) -> Posed:
     order = newest_first if oldest_first or newest_first else None
     R = io.price_relatives(_read(files, use="periods")[0], newest_first=order, **holds)
     for row in map(int, np.flatnonzero(_is_empty(R, axis=1))):
         R.reject(row, None, "every relative is 0, so every portfolio is ruined. Remove the row.")
-    return _posed(problems.portfolio(R.values), R, zeros_matter=False)
+    shares, more = _weights(weights, R)
+    return _posed(problems.portfolio(R.values, weights=shares), R, *more, zeros_matter=False)
 
 
 def _mixture(files: Sequence[str]) -> Posed:
@@ -139,6 +151,7 @@ def _logistic(
     l2: float | None = None,
     intercept: bool = False,
     positive: str | None = None,
+    weights: str | None = None,
 ) -> Posed:
     A, *rest = _read(files, use="classes")
     y = rest[0] if rest else A.targets
@@ -169,15 +182,17 @@ def _logistic(
             )
         low, high = (high, low) if asked == name(low).casefold() else (low, high)
     signs = np.where(y.values == high, 1.0, -1.0)
-    problem = problems.logistic(A.values, signs, l2=l2, intercept=intercept)
+    shares, more = _weights(weights, A)
+    problem = problems.logistic(A.values, signs, l2=l2, intercept=intercept, weights=shares)
     note = f"a positive score stands for the label {name(high)}, and a negative one for {name(low)}"
     tables = [A, y.noting(note)] if files[1:] else [A.noting(note)]
-    return _posed(problem, *tables, zeros_matter=False)
+    return _posed(problem, *tables, *more, zeros_matter=False)
 
 
-def _phase_retrieval(files: Sequence[str]) -> Posed:
+def _phase_retrieval(files: Sequence[str], weights: str | None = None) -> Posed:
     A, b = _read(files, complex_ok=True)
-    return _posed(problems.phase_retrieval(A.values, b.values), A, b)
+    shares, more = _weights(weights, A)
+    return _posed(problems.phase_retrieval(A.values, b.values, weights=shares), A, b, *more)
 
 
 def _d_optimal(files: Sequence[str]) -> Posed:
@@ -211,6 +226,15 @@ def _read(files: Sequence[str], *, use: Use = "matrix", complex_ok: bool = False
     if A.targets is not None and (vectors or use != "classes"):
         A = A.noting("set aside the label at the start of each row")
     return [A, *vectors]
+
+
+def _weights(spec: str | None, matrix: io.Table) -> tuple[Any, list[io.Table]]:
+    """A weight for each row of the matrix, and the table that they were read from."""
+    if spec is None:
+        return None, []
+    table = io.read_vector(spec, matrix.shape[0])
+    table.require(lambda weight: weight >= 0, "is a negative weight. Correct it.")
+    return table.values, [table]
 
 
 def _require_room(

@@ -11,17 +11,21 @@ class Usage(NamedTuple):
 
 
 PROBLEMS = {
-    "poisson": Usage("A y", "x >= 0 from counts y ~ Poisson(Ax)", ("background",)),
+    "poisson": Usage(
+        "A y", "x >= 0 from counts y ~ Poisson(Ax)", ("background", "form", "weights")
+    ),
     "portfolio": Usage(
         "R",
         "the best constant portfolio for price relatives R",
-        ("prices", "returns", "oldest_first", "newest_first"),
+        ("prices", "returns", "oldest_first", "newest_first", "weights"),
     ),
     "mixture": Usage("L [w]", "mixture proportions for likelihoods L, with row weights w"),
     "logistic": Usage(
-        "A [y]", "logistic regression; a LIBSVM file holds y", ("l2", "intercept", "positive")
+        "A [y]",
+        "logistic regression; a LIBSVM file holds y",
+        ("l2", "intercept", "positive", "weights"),
     ),
-    "phase_retrieval": Usage("A b", "x from magnitudes b = |Ax|"),
+    "phase_retrieval": Usage("A b", "x from magnitudes b = |Ax|", ("weights",)),
     "d_optimal": Usage("A", "the D-optimal design over the rows of A"),
 }
 

@@ -30,6 +30,17 @@ class Status(enum.IntEnum):
     STOPPED = 4
 
 
+_ADVICE = {
+    Status.DIVERGED: (
+        "A diverged run holds its last finite iterate. Lower step_size, or check that f has a "
+        "minimiser and is finite on the kernel's domain."
+    ),
+    Status.STALLED: (
+        "solve could not confirm a minimiser. Use float64, raise tol, or add a penalty or a bound."
+    ),
+}
+
+
 class History(eqx.Module):
     """A run's record: the start, every `record_every`-th epoch, and the last.
 
@@ -83,6 +94,31 @@ class Solution(eqx.Module):
     status: Status | Int[Array, "*runs"]
     history: History
     _last: LastStates | None = eqx.field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        history = self.history
+        parts = self.status, history.epochs, history.passes, history.objective
+        # A pytree map may have put anything in place of the arrays.
+        if checks.is_traced(parts) or not all(map(eqx.is_array_like, parts)):
+            return eqx.tree_pformat(self)
+        status, epochs, passes, objective = map(np.asarray, parts)
+        if objective.shape[:-1] != status.shape or not objective.ndim or not objective.size:
+            return eqx.tree_pformat(self)
+        if not np.isin(status, list(Status)).all():
+            return eqx.tree_pformat(self)
+        best = np.where(status == Status.DIVERGED, np.inf, objective[..., -1]).argmin()
+        index, kinds = np.unravel_index(best, status.shape), list(map(Status, np.unique(status)))
+        lines = [f"Solution: {kinds[0].name}"]
+        if status.ndim:
+            counts = ", ".join(f"{np.sum(status == kind)} {kind.name}" for kind in kinds)
+            lines = [f"Solution of {' × '.join(map(str, status.shape))} runs: {counts}"]
+            lines.append(f"  best run   {list(map(int, index))}")
+        lines.append(f"  objective  {objective[index][-1]:.7g}, from {objective[index][0]:.7g}")
+        lines.append(f"  passes     {passes[index][-1]:.6g}, in {epochs[index][-1]} epochs")
+        lines += [f"  {_ADVICE[kind]}" for kind in kinds if kind in _ADVICE]
+        if status[index] == Status.FINISHED and objective[index][-1] > objective[index][0]:
+            lines.append("  The objective has risen: lower step_size, or let rr.tune choose it.")
+        return "\n".join(lines)
 
     @property
     def state(self) -> Any:

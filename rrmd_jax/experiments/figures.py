@@ -1,84 +1,180 @@
 """A comparison's figures, as PNG and PDF."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from rrmd_jax import io
 from rrmd_jax._util import atomic
 from rrmd_jax.experiments.results import Results
 
-FILES = ("convergence.png", "convergence.pdf", "recovered.png", "recovered.pdf")
+FILES = (
+    *("convergence.png", "convergence.pdf", "steps.png", "steps.pdf"),
+    *("recovered.png", "recovered.pdf"),
+)
 # From Okabe and Ito's palette for colour-blind readers. The markers serve in black and white.
-STYLES = {"SMD": ("#D55E00", "s"), "IMD": ("#009E73", "^"), "RRMD": ("#0072B2", "o")}
+_PAPERS = {"SMD": ("#D55E00", "s"), "IMD": ("#009E73", "^"), "RRMD": ("#0072B2", "o")}
+_OTHERS = (("#CC79A7", "D"), ("#E69F00", "v"), ("#56B4E9", "P"), ("#000000", "X"))
+_AXES = {"passes": "passes over the data", "seconds": "seconds"}
+
+Lines = dict[str, Line2D]
 
 
 def draw(folder: Path, name: str, results: Results) -> None:
     save(convergence({name: results}), folder / "convergence")
+    if np.isfinite((results.tuning or results.runs).step).any():
+        axes = new_axes()
+        add_legend(axes, plot_steps(axes, results))
+        save(axes.figure, folder / "steps")  # pyright: ignore[reportArgumentType]
     if results.truth is not None and results.truth.ndim == 2:
         save(_recovered(results, results.truth), folder / "recovered")
 
 
+def new_axes() -> Axes:
+    return Figure((6.4, 4), layout="constrained").add_subplot()
+
+
 def convergence(panels: Mapping[str, Results]) -> Figure:
-    """Error against passes: the mean over seeds, in a band from the least to the greatest."""
+    """Error against passes, in a panel for each comparison and with one legend."""
     columns = min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
     figure = Figure((max(5.6, 3.9 * columns), 3.5 * rows + 0.5), layout="constrained")
-    lines = {}
+    lines, methods = {}, [name for results in panels.values() for name in results.method.tolist()]
     for number, (name, results) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, number + 1)
-        _plot(axes, results)
-        # A user's name for a config is text, even if it has dollar signs.
+        lines |= plot_curves(axes, results, "passes", "relative_error", methods)
         axes.set_title(io.printable(name), parse_math=False, fontsize=11)
-        axes.set(
-            xlabel="passes over the data", ylabel=None if number % columns else "relative error"
-        )
-        lines |= {line.get_label(): line for line in axes.lines}
+        if number % columns:
+            axes.set_ylabel("")
     # Legends fill by column, which puts each method above its twin with momentum.
-    labels = sorted(lines, key=lambda label: list(STYLES).index(label.split()[0].split("-")[0]))
-    figure.legend(
-        [lines[label] for label in labels],
-        labels,
-        loc="outside upper center",
-        ncols=6 if columns > 1 else 3,
-        frameon=False,
-        handlelength=3.5,
+    families = list(dict.fromkeys(label.split(" (")[0].removesuffix("-M") for label in lines))
+    labels = sorted(
+        lines, key=lambda label: families.index(label.split(" (")[0].removesuffix("-M"))
     )
+    where = {"loc": "outside upper center", "ncols": 6 if columns > 1 else 3}
+    add_legend(figure, {label: lines[label] for label in labels}, **where)
     return figure
 
 
+def add_legend(owner: Axes | Figure, lines: Lines, **options: Any) -> None:
+    # A name is text, even if it has dollar signs or starts with an underscore.
+    legend = owner.legend(
+        lines.values(), ["-"] * len(lines), frameon=False, handlelength=3.5, **options
+    )
+    for text, label in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=io.printable(label), parse_math=False)
+
+
 def save(figure: Figure, stem: Path) -> None:
-    for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-        with atomic.replacing(stem.with_name(f"{stem.name}.{suffix}")) as file:
-            figure.savefig(file, format=suffix, dpi=150, metadata=metadata)
+    for suffix in ("png", "pdf"):
+        save_as(figure, stem.with_name(f"{stem.name}.{suffix}"))
 
 
-def _plot(axes: Axes, results: Results) -> None:
-    axes.set_yscale("log", nonpositive="mask")
-    ends = []
-    for number, (method, best, errors) in enumerate(results.best_curves()):
-        colour, marker = STYLES[method.removesuffix("-M")]
-        dashed = method.endswith("-M")
-        style = {"color": colour, "marker": marker, "ms": 4.5, "ls": "--" if dashed else "-"}
-        style |= {"mfc": "white" if dashed else colour, "lw": 1.4}
+def save_as(figure: Figure, path: Path) -> None:
+    kind = path.suffix[1:].lower() or "png"
+    with atomic.replacing(path) as file:
+        figure.savefig(
+            file, format=kind, dpi=150, metadata={"CreationDate": None} if kind == "pdf" else None
+        )
+
+
+def plot_curves(axes: Axes, results: Results, x: str, y: str, methods: Any = None) -> Lines:
+    """Each method at its best setting: the mean over seeds, in a band from least to greatest."""
+    runs, styles, lines, tops = results.runs, _styles(methods or results.method.tolist()), {}, []
+    if x not in _AXES or (x == "seconds" and results.seconds is None):
+        raise ValueError(f"x must be 'passes', or 'seconds' after compare(timed=True); got {x!r}.")
+    curves = list(results.best_curves())
+    values = _values(results, y)
+    shown = values[[best for _, best, errors in curves if errors is not None]]
+    is_error = y == "relative_error"
+    if is_error:
+        values = np.maximum(values, _floor(shown))
+    for number, (method, best, errors) in enumerate(curves):
         if errors is None:
-            axes.plot([], [], label=f"{method} (diverged)", **style)
+            (lines[f"{method} (diverged)"],) = axes.plot([], [], **styles[method])
             continue
-        # Rounding can put a run below the optimum, where a logarithm cannot show it.
-        errors = np.maximum(errors, np.finfo(float).eps)
-        passes, mean = results.runs.passes[best, 0], errors.mean(axis=0)
-        every = max(1, len(passes) // 5)
-        axes.plot(passes, mean, label=method, markevery=((number + 1) * every // 7, every), **style)
-        axes.fill_between(passes, errors.min(0), errors.max(0), color=colour, alpha=0.15, lw=0)
-        ends.append(mean[0])
-    if ends:
-        axes.set_ylim(top=min(axes.get_ylim()[1], 3 * max(ends)))
+        across, own = runs.passes[best, 0], values[best]
+        if x == "seconds":
+            across = across / (across[-1] or 1) * results.seconds[number]
+        every = max(1, len(across) // 5)
+        marks = (number + 1) * every // (len(curves) + 1), every
+        (lines[method],) = axes.plot(across, own.mean(0), markevery=marks, **styles[method])
+        colour = styles[method]["color"]
+        axes.fill_between(across, own.min(0), own.max(0), color=colour, alpha=0.15, lw=0)
+        tops.append(max(own[:, 0].mean(), own[:, -1].mean()))
+    if is_error or (shown.size and 0 < 30 * shown.min() < shown.max()):
+        axes.set_yscale("log")
+    if is_error and tops:
+        axes.set_ylim(top=min(axes.get_ylim()[1], 3 * max(tops)))
     axes.margins(x=0)
+    return _finished(axes, lines, _AXES[x], "relative error" if is_error else y)
+
+
+def plot_steps(axes: Axes, results: Results) -> Lines:
+    """The mean final error against the step size, at the best of the settings that have it."""
+    trials, styles, lines = results.tuning or results.runs, _styles(results.method.tolist()), {}
+    errors = results.error(trials.objective[..., -1]).mean(1)
+    errors = np.where(trials.diverged.any(1), np.inf, np.maximum(errors, _floor(errors)))
+    for method in results.method.tolist():
+        own = (trials.method == method) & (trials.step > 0)
+        if len(steps := np.unique(trials.step[own])):
+            least = np.array([errors[own & (trials.step == step)].min() for step in steps])
+            (lines[method],) = axes.plot(steps, least, **styles[method])
+            # A cross on the upper edge marks a step at which every setting diverged.
+            lost, edge = steps[least == np.inf], axes.get_xaxis_transform()
+            colour = styles[method]["color"]
+            axes.scatter(lost, 0 * lost + 1, c=colour, marker="x", transform=edge, clip_on=False)
+            axes.update_datalim(np.c_[steps, steps], updatey=False)
+    if not lines:
+        raise ValueError("No setting has a step_size, so there is nothing to plot against it.")
+    axes.set(xscale="log", yscale="log" if np.isfinite(errors).any() else "linear")
+    return _finished(axes, lines, "step size", "final relative error")
+
+
+def _values(results: Results, y: str) -> np.ndarray:
+    runs, names = results.runs, [] if results.recorded is None else results.recorded.tolist()
+    known = {name: runs.record[..., index] for index, name in enumerate(names)}
+    known |= {"objective": runs.objective, "relative_error": results.error(runs.objective)}
+    if y not in known:
+        raise ValueError(f"y must be one of {list(known)}, got {y!r}.")
+    return known[y]
+
+
+def _floor(errors: np.ndarray) -> float:
+    """Where to draw a run that is at or below f*, which a logarithm cannot show."""
+    return float(errors[errors > 0].min(initial=1)) / 3
+
+
+def _finished(axes: Axes, lines: Lines, across: str, up: str) -> Lines:
+    for label, line in lines.items():
+        line.set_label(io.printable(label))
+    axes.set_xlabel(across)
+    axes.set_ylabel(io.printable(up), parse_math=False)
     axes.grid(alpha=0.25, lw=0.5)
+    return lines
+
+
+def _styles(methods: list[str]) -> dict[str, dict[str, Any]]:
+    """The paper's methods always look the same. Others get what those leave free."""
+    families = {method.removesuffix("-M") for method in methods}
+    free = [style for name, style in _PAPERS.items() if name not in families] + [*_OTHERS]
+    spare, styles = itertools.cycle(itertools.product(("-", "-.", ":"), free)), {}
+    for method in dict.fromkeys(methods):
+        if (family := method.removesuffix("-M")) in _PAPERS:
+            dashes, (colour, marker) = "-" if family == method else "--", _PAPERS[family]
+        else:
+            dashes, (colour, marker) = next(spare)
+        fill = colour if dashes == "-" else "white"
+        styles[method] = {"color": colour, "marker": marker, "ls": dashes, "mfc": fill}
+        styles[method] |= {"ms": 4.5, "lw": 1.4}
+    return styles
 
 
 def _recovered(results: Results, truth: np.ndarray) -> Figure:
@@ -89,7 +185,8 @@ def _recovered(results: Results, truth: np.ndarray) -> Figure:
             panels.append((method, x.reshape(truth.shape) * (-1 if x @ truth.ravel() < 0 else 1)))
     figure = Figure((1.7 * len(panels), 2.2), layout="constrained")
     for number, (title, picture) in enumerate(panels):
-        axes = figure.add_subplot(1, len(panels), number + 1, title=title)
+        axes = figure.add_subplot(1, len(panels), number + 1)
+        axes.set_title(io.printable(title), parse_math=False)
         axes.imshow(picture, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         axes.set_axis_off()
     return figure

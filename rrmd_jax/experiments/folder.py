@@ -1,8 +1,10 @@
 """The result folder. `docs/checkpoints.md` describes its format."""
 
 import contextlib
+import hashlib
 import importlib.metadata
 import json
+import math
 import platform
 import zipfile
 import zlib
@@ -60,13 +62,13 @@ def claim(
             return manifest["finished"]
         if any((folder / file).exists() for file in _OUTPUTS):
             raise ValueError(
-                f"{folder} holds the results of a config with different {', '.join(changed)}, "
-                "and has been left untouched. Delete it, or choose another folder with --out."
+                f"{folder} holds the results of a comparison with different {', '.join(changed)}, "
+                "and has been left untouched. Delete it, or choose another folder."
             )
     elif taken := [file for file in _OUTPUTS if (folder / file).exists()]:
         raise ValueError(
             f"{folder} already has a {taken[0]} that no manifest accounts for, and has been left "
-            "untouched. Choose another folder with --out."
+            "untouched. Choose another folder."
         )
     manifest = {
         "format": FORMAT,
@@ -81,20 +83,40 @@ def claim(
     return False
 
 
-def write(folder: Path, results: Results) -> None:
-    """Fill a claimed folder. It counts as finished only once all of it is on the disk."""
+def save(folder: Path, results: Results, manifest: dict[str, Any] | None) -> None:
+    """Write results that are at hand, with the config of the `manifest` that they came with."""
+    if manifest is None:
+        digest = hashlib.sha256()
+        for name, array in _arrays(results).items():
+            digest.update(name.encode() + np.asarray(array).tobytes())
+        config = {"seeds": results.runs.seed.tolist()}
+        manifest = {"name": folder.resolve().name, "config": config}
+        manifest["data_checksum"] = digest.hexdigest()
+    name, config, checksum = (manifest[key] for key in ("name", "config", "data_checksum"))
+    with locked(folder):
+        if not claim(folder, name, config, checksum, lambda old: ["settings"] * (old != config)):
+            write(folder, results)
+
+
+def _arrays(results: Results) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     for name, value in results._asdict().items():
         if isinstance(value, Trials):
             arrays |= {f"{name}/{field}": array for field, array in value._asdict().items()}
-        elif value is not None:
+        else:
             arrays[name] = value
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def write(folder: Path, results: Results) -> None:
+    """Fill a claimed folder. It counts as finished only once all of it is on the disk."""
     with atomic.replacing(folder / _ARRAYS) as file:
-        np.savez_compressed(file, **arrays)
+        np.savez_compressed(file, **_arrays(results))
     manifest = read_manifest(folder)
     tables.write(folder, results)
     figures.draw(folder, manifest["name"], results)
-    reference = {"objective": results.optimum, "certificate": results.certificate}
+    certificate = None if math.isnan(results.certificate) else results.certificate
+    reference = {"objective": results.optimum, "certificate": certificate, "source": results.source}
     _write_manifest(folder, manifest | {"finished": True, "reference": reference})
     for checkpoint in checkpoints(folder):
         checkpoint.unlink(missing_ok=True)
@@ -107,10 +129,12 @@ def read(folder: Path) -> Results:
         with (folder / _ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as saved:
             fields: dict[str, Any] = {name: saved[name] for name in saved.files if "/" not in name}
             for name in ("runs", "tuning")[: 1 + ("tuning/seed" in saved)]:
-                fields[name] = Trials(*(saved[f"{name}/{field}"] for field in Trials._fields))
+                fields[name] = Trials(
+                    **{f: saved[f"{name}/{f}"] for f in Trials._fields if f"{name}/{f}" in saved}
+                ).completed()
         fields |= {name: float(fields[name]) for name in ("optimum", "certificate", "scale")}
         fields |= {name: fields.get(name) for name in ("tuning", "truth")}
-        return Results(**fields)
+        return Results(**fields | {"source": str(fields.get("source", "reference"))})
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError):
         raise ValueError(
             f"{folder / _ARRAYS} is damaged, and has been left untouched. Run the config again "

@@ -1,22 +1,26 @@
 """What a comparison found, as NumPy arrays. Their names are part of the result folder's format."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 
 class Trials(NamedTuple):
-    """Every setting under every seed."""
+    """Every setting under every seed. `alpha` and `cap` are a config's, and otherwise NaN."""
 
     method: np.ndarray
     alpha: Float[np.ndarray, " setting"]
     cap: Float[np.ndarray, " setting"]
     seed: Int[np.ndarray, " seed"]
-    passes: Int[np.ndarray, "setting seed entry"]
+    passes: Real[np.ndarray, "setting seed entry"]
     objective: Float[np.ndarray, "setting seed entry"]
     diverged: Bool[np.ndarray, "setting seed"]
+    label: Any = None  # what tells each setting from the others of its method
+    step: Any = None  # each setting's place on an axis of step sizes, or NaN
+    place: Any = None  # each setting's index in its method's grid
+    record: Any = None  # (setting, seed, entry, name)
 
     def best(self, method: str, *, margin: bool = False) -> int:
         """The setting with the least mean final objective, among those that never diverged.
@@ -26,10 +30,22 @@ class Trials(NamedTuple):
         """
         (own,) = np.nonzero(self.method == method)
         failed = self.diverged[own].sum(axis=1) > 0
-        # Settings come cap by cap, from the least.
-        alphas = len(set(self.alpha[own]))
+        # Settings come cap by cap, from the least. Without caps, every NaN is another alpha.
+        alphas = len(np.unique(self.alpha[own], equal_nan=False))
         risky = margin & np.append(failed[alphas:], np.zeros(alphas, bool))
         return int(own[np.lexsort((self.objective[own, :, -1].mean(axis=1), risky, failed))[0]])
+
+    def completed(self) -> "Trials":
+        """With what a folder of a config's results need not hold, since α and the cap tell it."""
+        if self.label is not None:
+            return self
+        labels = list(map(config_label, self.alpha, self.cap))
+        places = [np.sum(self.method[:i] == method) for i, method in enumerate(self.method)]
+        return self._replace(label=np.array(labels), step=self.alpha, place=np.array(places))
+
+
+def config_label(alpha: float, cap: float) -> str:
+    return f"alpha = {alpha:g}" + (f" with cap = {cap:g}" if cap < np.inf else "")
 
 
 class Results(NamedTuple):
@@ -42,8 +58,11 @@ class Results(NamedTuple):
     solution: np.ndarray  # for each method, under the first seed
     truth: np.ndarray | None
     optimum: float
-    certificate: float
+    certificate: float  # NaN unless the optimum is a reference
     scale: float  # what the error is relative to
+    source: str = "reference"  # of the optimum: that, "solve", "best" or "given"
+    recorded: Any = None  # the names of the recorded values
+    seconds: Any = None  # for each method, of a whole run at its best setting
 
     def error(self, objective: np.ndarray) -> np.ndarray:
         return (objective - self.optimum) / self.scale

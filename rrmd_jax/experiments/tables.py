@@ -1,7 +1,10 @@
-"""A comparison's tables, for the terminal and as CSV."""
+"""A comparison's tables: as dicts, for the terminal, and as CSV, Markdown and LaTeX."""
 
+import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,36 +13,118 @@ from rrmd_jax.experiments.results import Results, Trials
 
 FILES = ("summary.csv", "curves.csv", "tuning.csv")
 _SUMMARY = ("method", "alpha", "cap", "relative_error", "least_error", "greatest_error", "note")
+_MORE = ("setting", "objective", "passes", "seconds")
 _CURVES = ("method", "alpha", "cap", "seed", "diverged", "passes", "objective", "relative_error")
+_SOURCES = {
+    "solve": "from rr.solve",
+    "best": "the best value seen, so the true errors may be larger",
+    "given": "as given",
+}
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+def rows(results: Results) -> list[dict[str, Any]]:
+    """One for each method, at its best setting. Where that diverged too, its figures are None."""
+    runs, found = results.runs, []
+    for number, (method, best, errors) in enumerate(results.best_curves()):
+        final = None if errors is None else errors[:, -1]
+        notes = str(results.note[number]), _rival_note(runs, best)
+        seconds = None if results.seconds is None else _number(results.seconds[number])
+        row = {
+            "method": method,
+            "setting": str(runs.label[best]),
+            "index": int(runs.place[best]),
+            "objective": None if final is None else float(runs.objective[best, :, -1].mean()),
+            "relative_error": None if final is None else float(final.mean()),
+            "least_error": None if final is None else float(final.min()),
+            "greatest_error": None if final is None else float(final.max()),
+            "passes": runs.passes[best, :, -1].max().item(),
+            "seconds": seconds,
+            "note": "; ".join(filter(None, notes)),
+        }
+        found.append(row)
+    return found
 
 
 def write(folder: Path, results: Results) -> None:
     first, *curves = (folder / name for name in FILES)
-    io.write_csv(first, _SUMMARY, summary(results))
+    pairs = zip(summary(results), rows(results), strict=True)
+    io.write_csv(first, _SUMMARY + _MORE, ((*old, *map(row.get, _MORE)) for old, row in pairs))
+    recorded = () if results.recorded is None else results.recorded.tolist()
     for path, trials in zip(curves, (results.runs, results.tuning), strict=True):
         if trials is not None:
-            io.write_csv(path, _CURVES, _curves(results, trials))
+            names = recorded if trials.record is not None else ()
+            io.write_csv(path, (*_CURVES, "setting", *names), _curves(results, trials))
+
+
+def summary(results: Results) -> Iterator[tuple]:
+    for row, (method, best, _) in zip(rows(results), results.best_curves(), strict=True):
+        yield method, *_alpha_and_cap(results.runs, best), *map(row.get, _SUMMARY[3:])
 
 
 def text(results: Results) -> str:
     """The summary, and what its errors are measured against."""
-    lines = [f"{'method':8}{'alpha':>9}{'cap':>10}{'relative error':>16}   over seeds"]
-    for method, alpha, cap, mean, least, greatest, note in summary(results):
-        numbers = "" if mean is None else f"{mean:16.2e}   {least:.2e} to {greatest:.2e}"
-        lines.append(f"{method:8}{alpha:9.3g}{cap:10.3g}{numbers}   {note}".rstrip())
+    table = _cells(results, notes=True)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["   ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
     scale = "|f*|" if results.scale == abs(results.optimum) else "(f(x0) - f*), since f* is 0"
-    lines.append(
-        f"The error is (f - f*)/{scale}, with f* = {results.optimum:.10g} "
-        f"(certificate {results.certificate:.1e})."
-    )
-    return "\n".join(map(io.printable, lines))
+    source = _SOURCES.get(results.source, f"certificate {results.certificate:.1e}")
+    lines.append(f"The error is (f - f*)/{scale}, with f* = {results.optimum:.10g} ({source}).")
+    return "\n".join(lines)
 
 
-def summary(results: Results) -> Iterator[tuple]:
-    for (method, best, errors), note in zip(results.best_curves(), results.note, strict=True):
-        spread = [None if errors is None else f(errors[:, -1]) for f in (np.mean, np.min, np.max)]
-        notes = "; ".join(filter(None, (str(note), _rival_note(results.runs, best))))
-        yield method, results.runs.alpha[best], results.runs.cap[best], *spread, notes
+def markdown(results: Results) -> str:
+    head, *body = _cells(results, notes=True)
+    body = [[re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", cell) for cell in row] for row in body]
+    return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *body))
+
+
+def latex(results: Results) -> str:
+    def line(cells: list[str]) -> str:
+        # In braces, a name that starts with [ or * is no option of the line break before it.
+        first, *rest = (cell.translate(str.maketrans(_LATEX)) for cell in cells)
+        return " & ".join([f"{{{first}}}", *rest]) + r" \\"
+
+    head, *body = _cells(results, notes=False)
+    opening = rf"\begin{{tabular}}{{ll{'r' * (len(head) - 2)}}}"
+    lines = opening, r"\hline", line(head), r"\hline", *map(line, body), r"\hline", r"\end{tabular}"
+    return "\n".join(lines)
+
+
+def _cells(results: Results, *, notes: bool) -> list[list[str]]:
+    """A header and a line for each method, without the columns that nothing fills."""
+
+    def shown(row: dict[str, Any]) -> dict[str, str]:
+        ran, spread = row["objective"] is not None, "{least_error:.2e} to {greatest_error:.2e}"
+        return {
+            "method": row["method"],
+            "best setting": row["setting"],
+            "objective": f"{row['objective']:.7g}" if ran else "diverged",
+            "relative error": f"{row['relative_error']:.2e}" if ran else "",
+            "over seeds": spread.format(**row) if ran else "",
+            "passes": f"{round(row['passes'], 1):g}",
+            "seconds": "" if row["seconds"] is None else f"{row['seconds']:.3g}",
+            "note": row["note"] if notes else "",
+        }
+
+    lines = list(map(shown, rows(results)))
+    names = [name for name in lines[0] if any(line[name] for line in lines)]
+    return [names, *([io.printable(line[name]) for name in names] for line in lines)]
+
+
+def _number(value: Any) -> float | None:
+    return None if math.isnan(value) else float(value)
+
+
+def _alpha_and_cap(trials: Trials, index: int) -> tuple[float | None, float | None]:
+    return _number(trials.alpha[index]), _number(trials.cap[index])
 
 
 def _rival_note(trials: Trials, best: int) -> str:
@@ -47,17 +132,17 @@ def _rival_note(trials: Trials, best: int) -> str:
     own = (trials.method == trials.method[best])[:, None]
     final = np.ma.array(trials.objective[..., -1], mask=trials.diverged | ~own).mean(axis=1)
     rival = final.argmin()
-    if not (lost := trials.diverged[rival].sum()) or not final.count():
+    if not (lost := trials.diverged[rival].sum()) or not final.count() or rival == best:
         return ""
     return (
-        f"alpha = {trials.alpha[rival]:g} with cap = {trials.cap[rival]:g} did better, "
-        f"but diverged under {lost} of {len(trials.seed)} seeds"
+        f"{trials.label[rival]} did better, but diverged under {lost} of {len(trials.seed)} seeds"
     )
 
 
 def _curves(results: Results, trials: Trials) -> Iterator[tuple]:
     for i, j in np.ndindex(trials.diverged.shape):
-        setting = (str(trials.method[i]), trials.alpha[i], trials.cap[i])
-        objective = trials.objective[i, j]
-        for entry in zip(trials.passes[i, j], objective, results.error(objective), strict=True):
-            yield *setting, trials.seed[j], int(trials.diverged[i, j]), *entry
+        run = str(trials.method[i]), *_alpha_and_cap(trials, i), trials.seed[j]
+        for k, objective in enumerate(trials.objective[i, j]):
+            entry = trials.passes[i, j, k], objective, results.error(objective)
+            recorded = () if trials.record is None else trials.record[i, j, k]
+            yield *run, int(trials.diverged[i, j]), *entry, str(trials.label[i]), *recorded

@@ -31,16 +31,16 @@ def arguments(
 ) -> dict[str, Any]:
     """The arguments that any release can compare, under the words that a refusal uses."""
     found = {
-        "problem (the data)": _checksums(f.data),
-        "problem (x0)": _checksums(x0),
-        "key": _checksums(keys),
+        "problem (the data)": checksums(f.data),
+        "problem (x0)": checksums(x0),
+        "key": checksums(keys),
         "record_every": job.record_every,
         "record": job.record is not None,
         "tol": None if job.tol is None else float(np.asarray(job.tol)),
         "number of solvers": len(solvers),
     }
     for name, tree in f.fixed_arrays().items():
-        found[f"problem (the {name})"] = _checksums(tree) or None
+        found[f"problem (the {name})"] = checksums(tree) or None
     for index, solver in enumerate(solvers):
         for name, value in traits.settings(solver).items():
             found[solver_part(index, name)] = _plain(value)
@@ -76,7 +76,7 @@ def software() -> str:
     return ", ".join([f"rrmd_jax source {source:08x}", *others])
 
 
-def _checksums(tree: PyTree) -> list[str]:
+def checksums(tree: PyTree) -> list[str]:
     leaves = jax.tree.leaves(tree, streaming.is_fetched)
     return [f"{leaf.dtype}{list(leaf.shape)} {_crc(leaf):08x}" for leaf in leaves]
 
@@ -103,7 +103,7 @@ def _plain(setting: Any) -> Any:
     if isinstance(setting, float):
         return setting if math.isfinite(setting) else repr(setting)
     if eqx.is_array(setting):
-        return _checksums(setting)
+        return checksums(setting)
     numbers = filter(eqx.is_array_like, jax.tree.leaves(setting))
     return [
         type(setting).__name__,

@@ -1,0 +1,178 @@
+"""Run every setting of some methods, and find each one's best, for `compare` and `rrmd run`."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Key, PyTree
+
+from rrmd_jax._util import trees
+from rrmd_jax.drivers.minimize import sweep
+from rrmd_jax.drivers.solution import Status
+from rrmd_jax.drivers.stepping import Stepper
+from rrmd_jax.experiments import yardsticks
+from rrmd_jax.experiments.results import Results, Trials
+from rrmd_jax.methods import traits
+from rrmd_jax.objectives.objective import as_start
+
+
+class Candidate(NamedTuple):
+    """One setting of a method. Candidates that have the very same solver share its runs."""
+
+    method: str
+    alpha: float
+    cap: float
+    label: str
+    step: float
+    place: int
+    solver: Any
+
+
+class Seeds(NamedTuple):
+    keys: Key[Array, " keys"]
+    numbers: Sequence[int]
+    checkpoint: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Contest:
+    """A comparison that is still to be run.
+
+    Attributes:
+        optimum: From the runs and their last points, to f*.
+        edge_note: What to say of a method's best setting, if that may be at the edge of its grid.
+        evaluate: The objective at the last points, if it can be had with more digits.
+    """
+
+    f: Any
+    x0: PyTree
+    candidates: Sequence[Candidate]
+    epochs: int
+    seeds: Seeds
+    tuning_seeds: Seeds | None
+    optimum: Callable[[Trials, PyTree], yardsticks.Optimum]
+    edge_note: Callable[[Candidate], str]
+    record_every: int = 1
+    record: Callable | None = None
+    evaluate: Callable | None = None
+    timed: bool = False
+    label: str | None = None
+    mesh: Mesh | None = None
+
+    def run(self) -> Results:
+        candidates, tuning = self.candidates, None
+        methods, recorded = list(dict.fromkeys(c.method for c in candidates)), self._record_names()
+        _require_one_objective(candidates, self.x0)
+        if self.tuning_seeds is not None:
+            label = self.label and f"{self.label}, tuning"
+            only_last = dataclasses.replace(
+                self, record_every=self.epochs, record=None, label=label
+            )
+            tuning, _ = only_last.trials(candidates, self.tuning_seeds)
+            candidates = [candidates[tuning.best(method, margin=True)] for method in methods]
+        runs, points = self.trials(candidates, self.seeds)
+        best = [runs.best(method) for method in methods]
+        failed = runs.diverged[best].any(1)
+        notes = [
+            "diverged: lower its steps" if lost else self.edge_note(candidates[index])
+            for index, lost in zip(best, failed, strict=True)
+        ]
+        seconds = [
+            math.nan if lost or not self.timed else self._seconds(candidates[index].solver)
+            for index, lost in zip(best, failed, strict=True)
+        ]
+        optimum = self.optimum(runs, points)
+        # An optimum of 0, as without noise, gives no scale to be relative to.
+        descent = runs.objective[0, 0, 0] - optimum.value
+        scale = abs(optimum.value) if abs(optimum.value) > optimum.resolution * descent else descent
+        leaves = [leaf[best, 0].reshape(len(best), -1) for leaf in jax.tree.leaves(points)]
+        return Results(
+            runs=runs,
+            tuning=tuning,
+            method=np.array(methods),
+            note=np.array(notes),
+            solution=np.concatenate(leaves, 1),
+            truth=None,
+            optimum=optimum.value,
+            certificate=optimum.certificate,
+            scale=float(scale) or 1.0,
+            source=optimum.source,
+            recorded=recorded,
+            seconds=np.array(seconds) if self.timed else None,
+        )
+
+    def trials(self, candidates: Sequence[Candidate], seeds: Seeds) -> tuple[Trials, PyTree]:
+        """The trials of these settings, and their last points."""
+        distinct = {id(one.solver): one.solver for one in candidates}
+        places = {key: place for place, key in enumerate(distinct)}
+        index = [places[id(one.solver)] for one in candidates]
+        found = sweep(
+            self.f,
+            self.x0,
+            list(distinct.values()),
+            epochs=self.epochs,
+            keys=seeds.keys,
+            record_every=self.record_every,
+            record=self.record,
+            progress=self.label or False,
+            checkpoint=seeds.checkpoint,
+            mesh=self.mesh,
+        )
+        params, status, history = jax.device_get((found.params, found.status, found.history))
+        objective = history.objective.astype(np.float64)
+        if self.evaluate is not None:
+            objective[..., -1] = self.evaluate(params)
+        recorded = jax.tree.leaves(history.record)
+        columns = list(zip(*candidates, strict=True))[:-1]
+        trials = Trials(
+            seed=np.array(seeds.numbers),
+            passes=history.passes[index],
+            objective=objective[index],
+            diverged=np.asarray(status)[index] == Status.DIVERGED,
+            record=np.stack(recorded, -1, dtype=np.float64)[index] if recorded else None,
+            **{name: np.array(c) for name, c in zip(Candidate._fields, columns, strict=False)},
+        )
+        return trials, jax.tree.map(lambda leaf: leaf[index], params)
+
+    def _record_names(self) -> np.ndarray | None:
+        if self.record is None:
+            return None
+        found = jax.eval_shape(lambda x: self.record(x), as_start(self.f, self.x0))  # pyright: ignore[reportOptionalCall]
+        leaves = jax.tree.leaves_with_path(found)
+        if not leaves or any(leaf.shape or leaf.dtype.kind == "c" for _, leaf in leaves):
+            raise ValueError(
+                "record must return one real number, or a dict of them, to be plotted."
+            )
+        names = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves)
+        return np.array([name or "record" for name in names])
+
+    def _seconds(self, solver: Any) -> float:
+        """Those of a run by itself, without compiling and without a history."""
+        start, key = as_start(self.f, self.x0), trees.take_keys(self.seeds.keys, 0)
+        times = []
+        for epochs in (1, self.epochs):  # The first compiles.
+            run = Stepper(self.f, start, [solver], key, self.epochs)
+            run.points()
+            began = time.perf_counter()
+            run.advance(epochs)
+            run.points()
+            times.append(time.perf_counter() - began)
+        return times[-1]
+
+
+def _require_one_objective(candidates: Sequence[Candidate], x0: PyTree) -> None:
+    def weights(candidate: Candidate) -> list[float]:
+        l1 = traits.l1(candidate.solver)
+        return list(map(float, jax.tree.leaves(trees.spread("l1", l1, x0, 0.0))))
+
+    first = weights(candidates[0])
+    if other := next((one for one in candidates if weights(one) != first), None):
+        raise ValueError(
+            f"{candidates[0].method!r} and {other.method!r} have settings that differ in l1, "
+            "so they minimise different objectives. Give all the same l1, or use sweep."
+        )
