@@ -114,7 +114,7 @@ def test_curves_go_into_a_callers_axes(found):
     steps, errors = found.plot_steps(ax=axes[3]).lines[0].get_data()
     np.testing.assert_allclose(steps, STEPS, 1e-6)
     assert errors.min() == pytest.approx(plain["relative_error"]) and errors[-1] == np.inf
-    with pytest.raises(ValueError, match="one of .'norm', 'objective'"):
+    with pytest.raises(ValueError, match=r"one of \['norm', 'objective'"):
         found.plot(y="error")
 
 
