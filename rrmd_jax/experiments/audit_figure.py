@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from rrmd_jax.theory.report import Audit, Comparison, Inequality, Verdict
+from rrmd_jax.theory.report import Audit, Claim, Inequality, Verdict
 
 _LEFT, _RIGHT, _FAILED, _BROKEN = "#0072B2", "#000000", "#D55E00", "#F0E442"
 _COLUMNS = 4
@@ -67,7 +67,7 @@ def plot_audit(report: Audit, path: str | os.PathLike | None = None) -> Figure:
     return figure
 
 
-def _draw(ax: Axes, epochs: np.ndarray, comparison: Comparison) -> None:
+def _draw(ax: Axes, epochs: np.ndarray, comparison: Claim) -> None:
     sides = np.stack([comparison.left, comparison.right])
     # The last epoch of a diverged run may be too large for an axis.
     sides = np.where(np.abs(sides) < 1e100, sides, np.nan)

@@ -77,7 +77,7 @@ class Contest:
             candidates = [candidates[tuning.best(method, margin=True)] for method in methods]
         runs, points = self.trials(candidates, self.seeds)
         best = [runs.best(method) for method in methods]
-        failed = runs.diverged[best].any(1)
+        failed = [runs.diverged[index].any() for index in best]
         notes = [
             "diverged: lower its steps" if lost else self.edge_note(candidates[index])
             for index, lost in zip(best, failed, strict=True)

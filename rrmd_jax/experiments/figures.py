@@ -31,7 +31,7 @@ def draw(folder: Path, name: str, results: Results) -> None:
     save(convergence({name: results}), folder / "convergence")
     if np.isfinite((results.tuning or results.runs).step).any():
         axes = new_axes()
-        add_legend(axes, plot_steps(axes, results))
+        add_legend(axes.figure, plot_steps(axes, results), loc="outside upper center", ncols=3)  # pyright: ignore[reportArgumentType]
         save(axes.figure, folder / "steps")  # pyright: ignore[reportArgumentType]
     if results.truth is not None and results.truth.ndim == 2:
         save(_recovered(results, results.truth), folder / "recovered")

@@ -134,7 +134,8 @@ def read(folder: Path) -> Results:
                 ).completed()
         fields |= {name: float(fields[name]) for name in ("optimum", "certificate", "scale")}
         fields |= {name: fields.get(name) for name in ("tuning", "truth")}
-        return Results(**fields | {"source": str(fields.get("source", "reference"))})
+        fields["source"] = str(fields.get("source", "reference"))
+        return Results(**fields)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError):
         raise ValueError(
             f"{folder / _ARRAYS} is damaged, and has been left untouched. Run the config again "

@@ -23,7 +23,7 @@ from rrmd_jax.theory.blocks import doubled
 from rrmd_jax.theory.constants import Constants, as_constants
 from rrmd_jax.theory.measurements import OrderTrials, Survey, region_of, survey, try_orders
 from rrmd_jax.theory.output import start_run
-from rrmd_jax.theory.report import Audit, Comparison, Inequality
+from rrmd_jax.theory.report import Audit, Claim, Inequality
 
 # The chance that sampling alone makes a true inequality between expectations look false.
 _FALSE_ALARM = 1e-6
@@ -136,7 +136,7 @@ def _with_samples(rows: Array, key: Array, epoch: Array, samples: Array) -> Int[
     return jnp.concatenate([rows[None], fresh])
 
 
-def _assumptions(c: Constants, s: Any, seen: Survey, trials: OrderTrials) -> dict[str, Comparison]:
+def _assumptions(c: Constants, s: Any, seen: Survey, trials: OrderTrials) -> dict[str, Claim]:
     # No L fits an f that is not finite in X_k. Further out, an overflow says nothing of L.
     singular = ~np.isfinite(trials.objective) & (trials.radius <= c.delta / 2)
     smoothness = np.maximum(seen.smoothness, np.where(singular, np.inf, trials.smoothness).max(1))
@@ -151,14 +151,14 @@ def _assumptions(c: Constants, s: Any, seen: Survey, trials: OrderTrials) -> dic
         limit = bounds.length_limit(c, True, seen.gamma)
         claims["reshuffle_step"] = ("s ≤ limit for reshuffling", s, limit)
 
-    def compare(statement: str, left: Any, right: Any) -> Comparison:
+    def compare(statement: str, left: Any, right: Any) -> Claim:
         left, right = (side + np.zeros_like(s) for side in (left, right))
-        return Comparison(statement, left, right, left <= right * (1 + bounds.SLACK))
+        return Claim(statement, left, right, left <= right * (1 + bounds.SLACK))
 
     return {name: compare(*claim) for name, claim in claims.items()}
 
 
-def _applies(inequality: str, assumptions: dict[str, Comparison]) -> np.ndarray:
+def _applies(inequality: str, assumptions: dict[str, Claim]) -> np.ndarray:
     spared = None if inequality == "expected_progress" else "reshuffle_step"
     return np.all([one.satisfied for name, one in assumptions.items() if name != spared], axis=0)
 

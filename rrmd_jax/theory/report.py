@@ -22,7 +22,7 @@ class Verdict(enum.IntEnum):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Comparison:
+class Claim:
     """A claim that left ≤ right, in each epoch.
 
     Attributes:
@@ -39,8 +39,8 @@ class Comparison:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Inequality(Comparison):
-    """A `Comparison` that the theory derives from its assumptions.
+class Inequality(Claim):
+    """A `Claim` that the theory derives from its assumptions.
 
     Attributes:
         standard_error: That of left − right where a side is a sample mean, and otherwise 0.
@@ -86,7 +86,7 @@ class Audit:
     dual_radius: Float[np.ndarray, " epochs"]
     path_length: Float[np.ndarray, " epochs"]
     departures: tuple[str, ...]
-    assumptions: dict[str, Comparison]
+    assumptions: dict[str, Claim]
     inequalities: dict[str, Inequality]
 
     @property
@@ -112,7 +112,7 @@ class Audit:
             lines += [self._line(name, one) for name, one in group.items()]
         return "\n".join(lines)
 
-    def _line(self, name: str, one: Comparison) -> str:
+    def _line(self, name: str, one: Claim) -> str:
         with np.errstate(all="ignore"):
             ratios = np.where(one.right > 0, one.left / one.right, np.inf)
         # Where the sides are lost in rounding, their ratio says nothing.
@@ -121,3 +121,6 @@ class Audit:
         failed = isinstance(one, Inequality) and (one.verdicts == Verdict.FAILED).any()
         mark = "  FAILED" if failed else ""
         return f"{name:<18} {count:>9} {ratios.max():>13.3g}  {one.statement}{mark}"
+
+
+Comparison = Claim  # Audits that users have pickled know it by this name.

@@ -188,6 +188,15 @@ def shrink(suite):
         Path(suite, path.name).write_text(text)
 
 
+def test_the_config_of_estimators_runs_shrunk():
+    text = config.locate("estimators").read_text()
+    text = re.sub(r"(?m)^(alpha|cap) = \[.*", r"\1 = 1", text).replace("epochs = 100", "epochs = 2")
+    Path("few.toml").write_text(text)
+    assert cli.main(["run", "few.toml"]) == 0
+    passes = {row["method"]: row["passes"] for row in rows_of("results/few/summary.csv")}
+    assert (len(passes), passes["SVRG"], passes["SAGA"]) == (8, "6", "2")
+
+
 @pytest.mark.parametrize("suite", ["paper", "fair"])
 def test_the_papers_configs_run_shrunk(suite, capsys):
     shrink(suite)

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import rrmd_jax as rr
@@ -171,7 +170,6 @@ def test_a_checkpoint_tells_them_apart(tmp_path, part):
         ({"weights": [1, np.nan]}, "not finite"),
         ({"weights": [0, 0]}, "all zeros"),
         ({"weights": [1, 1, 1]}, r"shape \(2,\)"),
-        ({"weights": pd.Series([1, 2], [1, 0])}, "another order"),
         ({"penalty": 0.1}, "penalty must be a function"),
         ({"penalty": lambda x: x * jnp.ones(2)}, "penalty must return a scalar"),
         ({"args": 1.0}, r"loss\(x, row, args\)"),
@@ -180,7 +178,7 @@ def test_a_checkpoint_tells_them_apart(tmp_path, part):
 )
 def test_refusals(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        rr.FiniteSum(lambda x, b: x * b, pd.Series([1.0, 2.0]), **options).value(1.0)
+        rr.FiniteSum(lambda x, b: x * b, np.array([1.0, 2.0]), **options).value(1.0)
 
 
 def test_replacing_the_data_keeps_the_options():

@@ -219,3 +219,8 @@ def test_no_kind_compiles_a_program_of_its_own(compiled):
     use(TABLE.astype("Float64"), BY_ROW.astype("Int64"))
     use(np.ma.array(M), V.astype(object))
     assert not compiled
+
+
+def test_weights_in_another_order_than_the_rows_are_refused():
+    with pytest.raises(ValueError, match="another order"):
+        rr.FiniteSum(distance, TABLE, weights=BY_ROW[::-1])
