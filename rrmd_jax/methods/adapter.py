@@ -107,10 +107,10 @@ class Method(eqx.Module):
         kernel, l1 = traits.kernel(self.solver()), traits.l1(self.solver())
         if training is not None:
             value = training.loss
+        elif self.guards:
+            value = underflow.guarded(lambda f: f.value(x), f, kernel)
         else:
-            value = (
-                underflow.guarded(lambda f: f.value(x), f, kernel) if self.guards else f.value(x)
-            )
+            value = f.value(x)
         return value if l1 is None else value + jnp.asarray(l1_term.value(l1, x), value.dtype)
 
     def is_finite(self, state: Any) -> Bool[Array, ""]:

@@ -67,13 +67,18 @@ def weights(value: Any, shape: tuple[int, ...]) -> Any:
 
 
 def measured(name: str, value: Any, shape: tuple[int, ...], weights: Any, blank: Any = 0) -> Any:
-    """`shaped`, with `blank` wherever the weight is 0, whatever stood there."""
+    """`shaped`, with `blank` wherever the weight is 0. None stands for the heaviest entry."""
     if weights is None:
         return shaped(name, value, shape)
     array = arrays.read(name, value, real=True)
     _require_shape(name, array, shape)
-    xp = jnp if checks.is_traced((array, weights)) else np
-    return shaped(name, xp.where(weights != 0, array.reshape(shape), blank), shape)
+    array, unused, xp = array.reshape(shape), weights == 0, jnp if checks.is_traced(array) else np
+    if checks.is_traced(weights):  # The derivative by a weight of 0 needs what stands there.
+        if xp is np and np.isfinite(array).all():
+            return shaped(name, array, shape)
+        unused, xp = unused & ~jnp.isfinite(array), jnp
+    blank = xp.ravel(array)[weights.argmax()] if blank is None else blank
+    return shaped(name, xp.where(unused, blank, array), shape)
 
 
 def require_same_rows(**named: Any) -> None:

@@ -53,11 +53,10 @@ def logistic(
     inputs.require_same_rows(A=A, y=y, weights=weights)
     A = precision.fit_data("A", inputs.matrix("A", A))
     count, shares = A.shape[0], inputs.weights(weights, A.shape[:1])
-    y = inputs.measured("y", y, A.shape[:1], shares)
+    y = inputs.measured("y", y, A.shape[:1], shares, blank=None)
     if shares is not None:
-        xp = jnp if checks.is_traced((y, shares)) else np
+        xp = jnp if checks.is_traced(shares) else np
         count = xp.sum(xp.asarray(arrays.read("weights", weights), float))
-        y = xp.where(shares != 0, y, xp.asarray(y)[shares.argmax()])
     signs = _signs(y, intercept).astype(A.dtype)
     l2 = 1 / count if l2 is None else checks.number("l2", l2, zero=True)
     matrix = as_matrix(_with_ones(A) if intercept else A)

@@ -43,8 +43,14 @@ def mixture(likelihoods: Any, weights: Any = None) -> Problem:
 def from_table(name: str, table: Any, weights: Any) -> Problem:
     xp = jnp if checks.is_traced(table) else np
     top, bottom = (xp.ravel(arrays.dense(side)) for side in (table.max(axis=1), table.min(axis=1)))
-    weights = inputs.weights(weights, top.shape)
-    weights = np.ones(len(top), top.dtype) if weights is None else weights
+    if weights is None:
+        weights = np.ones(len(top), top.dtype)
+    else:
+        inputs.weights(weights, top.shape)
+        # In their own dtype, since a checkpoint knows the problem by the bits of its data.
+        weights = inputs.shaped("weights", weights, top.shape)
+        weights = weights / weights.max()
+        weights = weights / weights.mean()
     if (row := inputs.first_row((top == 0) & (weights > 0))) is not None:
         raise ValueError(f"Row {row} of {name} is all zeros, so f is infinite: drop that row.")
     # Likelihoods can be tiny. Powers of two bring each row near 1 without rounding it.

@@ -140,14 +140,8 @@ def read(A: Any, b: Any, shape: Any, views: PyTree, *, complex_ok: bool) -> View
         if not complex_ok:
             raise TypeError("A gives complex numbers, but must be real: take the real part.")
         matrix = Views(Operator(function, shape, jnp.result_type(complex)), views)
-    _require(
-        _is_linear,
-        matrix,
-        (
-            "is not linear in x, or not finite. Give a constant as background, and leave out any "
-            "clipping or absolute value."
-        ),
-    )
+    remedy = "Give a constant as background, and leave out any clipping or absolute value."
+    _require(_is_linear, matrix, f"is not linear in x, or not finite. {remedy}")
     return matrix
 
 

@@ -54,5 +54,12 @@ def test_traced_weights(name):
         assert value == pytest.approx(float(f.value(np.ones(4))), 1e-5)
 
 
+def test_a_weight_of_0_has_its_derivative():
+    def value(w):
+        return problems.poisson(np.ones((2, 1)), [1, 4], weights=w).objective.value(np.ones(1))
+
+    assert float(jax.grad(value)(np.float32([1, 0]))[1]) == pytest.approx(4 * np.log(4) - 3, 1e-6)
+
+
 def test_the_constant_is_that_of_the_heaviest_term():
     assert problems.poisson([[1], [1], [0]], [4, 3, 9], weights=[1, 2, 0]).smoothness == 6
