@@ -208,3 +208,19 @@ def test_a_sample_of_each_format_opens_and_goes_on(sample, tmp_path, interrupt):
     assert_close(found.params, points[-1])
     values = [reference.objective(x, *instance()[:2]) for x in points]
     assert_close(found.history.objective, np.array(values))
+
+
+def test_after_an_upgrade_a_start_may_differ_by_rounding_alone(tmp_path, monkeypatch):
+    (f, x0), solver = problem(), rr.Solver(rr.kernels.Euclidean(), 0.1)
+
+    def run(x0, epochs):
+        key, path = jax.random.key(0), tmp_path / "c"
+        return rr.minimize(f, x0, solver, epochs=epochs, key=key, checkpoint=path)
+
+    first, nearby = run(x0, 1), np.nextafter(x0, np.float32(1))
+    with pytest.raises(ValueError, match=r"different problem \(x0"):
+        run(nearby, 1)
+    monkeypatch.setattr("rrmd_jax.drivers.checkpoint.identity.software", lambda: "newer")
+    with pytest.raises(ValueError, match=r"different problem \(x0"):
+        run(1.01 * x0, 1)
+    np.testing.assert_array_equal(run(nearby, 1).params, first.params)

@@ -166,10 +166,15 @@ class Checkpoint:
 
     def _compare(self, header: dict, arrays: dict[str, np.ndarray]) -> None:
         same_software = header["software"] == self.header["software"]
+        moved = False
         for section in ("arguments", "functions")[: 1 + same_software]:
             for name in self.header[section] | header[section]:
-                if header[section].get(name) != self.header[section].get(name):
+                if header[section].get(name) == self.header[section].get(name):
+                    continue
+                # Other software may round a computed start differently, so its values decide.
+                if same_software or name != identity.START:
                     self._refuse(f"is from a different {name}")
+                moved = True
         if header["groups"] != self.header["groups"]:
             self._refuse("is from a different list of solvers")
         if header["epochs"] > self.job.epochs:
@@ -185,7 +190,9 @@ class Checkpoint:
                     group.members, arrays[probe], self.probes[probe], strict=True
                 ):
                     if not _close(*pair, used=used, steps=part == "step_size"):
-                        self._refuse(f"is from a different {identity.solver_part(index, part)}")
+                        is_start = moved and part == "kernel"
+                        name = identity.START if is_start else identity.solver_part(index, part)
+                        self._refuse(f"is from a different {name}")
 
     def _implied(self, done: int, fresh: list[Run]) -> dict[str, np.ndarray]:
         """What a file without `whole_state` leaves out of a `Solver`'s state."""

@@ -23,6 +23,7 @@ from rrmd_jax.methods import traits
 from rrmd_jax.objectives import streaming
 from rrmd_jax.objectives.over_rows import OverRows
 
+START = "problem (x0)"
 _PIECE_BYTES = 64 << 20
 
 
@@ -32,7 +33,7 @@ def arguments(
     """The arguments that any release can compare, under the words that a refusal uses."""
     found = {
         "problem (the data)": checksums(f.data),
-        "problem (x0)": checksums(x0),
+        START: checksums(x0),
         "key": checksums(keys),
         "record_every": job.record_every,
         "record": job.record is not None,
