@@ -123,7 +123,7 @@ def row_unknowns(n: int, rounds: int) -> None:
         V, W, H = (rng.random(shape, "f4") + 0.1 for shape in ((count, 64), (count, 10), (10, 64)))
         for name, f in {
             "`per_row`": rr.FiniteSum(loss, V, per_row={"W": True, "H": False}),
-            "a column of row numbers": rr.FiniteSum(numbered, (np.arange(count), V)),
+            "all of W in each step": rr.FiniteSum(numbered, (np.arange(count), V)),
         }.items():
             runs[name, count] = epoch(f, {"W": W, "H": H}, 64, rr.kernels.Shannon())
     times = warm(runs, rounds)

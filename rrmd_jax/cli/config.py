@@ -164,7 +164,7 @@ class Recipe(Override):
         steps = {"alpha", "cap", "gamma", "factor"}
         allowed = {
             "optax": steps | {"order", "batch_size"},
-            "solver": steps | {"kernel"},
+            "solver": steps | {"kernel", "batch_size"},
             "measured": given - steps - {"transform"},
         }
         for kind, others in allowed.items():

@@ -1,6 +1,7 @@
 """A config's methods, and the grid of steps that it gives each."""
 
 import functools
+import inspect
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -89,7 +90,10 @@ def _maker(config: Config, kernel: kernels.Kernel, method: str, folder: Path) ->
     kernel, name = own_code.build(own.kernel, folder, kernels) or kernel, own.order.name
     if own.solver is not None:
         function = own_code.find(own.solver.name, folder)
-        return lambda step: function(kernel, step, **own.solver.options)
+        asked = method in config.method and config.method[method].batch_size
+        takes = asked or "batch_size" in inspect.signature(function).parameters
+        options = ({"batch_size": own.batch_size} if takes else {}) | own.solver.options
+        return lambda step: function(kernel, step, **options)
     is_named = name.islower() and not is_own(name) and not own.order.options
     order = name if is_named else own_code.build(own.order, folder, orders)
     if own.optax is not None:

@@ -114,7 +114,9 @@ class Solution(eqx.Module):
             lines = [f"Solution of {' × '.join(map(str, status.shape))} runs: {counts}"]
             lines.append(f"  best run   {list(map(int, index))}")
         lines.append(f"  objective  {objective[index][-1]:.7g}, from {objective[index][0]:.7g}")
-        lines.append(f"  passes     {passes[index][-1]:.6g}, in {epochs[index][-1]} epochs")
+        lines.append(
+            f"  passes     {round(float(passes[index][-1]), 1):g}, by epoch {epochs[index][-1]}"
+        )
         lines += [f"  {_ADVICE[kind]}" for kind in kinds if kind in _ADVICE]
         if status[index] == Status.FINISHED and objective[index][-1] > objective[index][0]:
             lines.append("  The objective has risen: lower step_size, or let rr.tune choose it.")

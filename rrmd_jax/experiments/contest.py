@@ -82,6 +82,10 @@ class Contest:
             "diverged: lower its steps" if lost else self.edge_note(candidates[index])
             for index, lost in zip(best, failed, strict=True)
         ]
+        sizes = [getattr(candidates[index].solver, "batch_size", None) for index in best]
+        if len(set(sizes) - {None}) > 1:
+            extra = [f"batches of {size}" if size else "" for size in sizes]
+            notes = ["; ".join(filter(None, pair)) for pair in zip(notes, extra, strict=True)]
         seconds = [
             math.nan if lost or not self.timed else self._seconds(candidates[index].solver)
             for index, lost in zip(best, failed, strict=True)

@@ -132,7 +132,9 @@ def plot_steps(axes: Axes, results: Results) -> Lines:
             colour = styles[method]["color"]
             axes.scatter(lost, 0 * lost + 1, c=colour, marker="x", transform=edge, clip_on=False)
             axes.update_datalim(np.c_[steps, steps], updatey=False)
-    if not lines:
+        else:
+            (lines[f"{method} (no step_size)"],) = axes.plot([], [], **styles[method])
+    if not np.any(trials.step > 0):
         raise ValueError("No setting has a step_size, so there is nothing to plot against it.")
     axes.set(xscale="log", yscale="log" if np.isfinite(errors).any() else "linear")
     return _finished(axes, lines, "step size", "final relative error")

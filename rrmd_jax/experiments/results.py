@@ -30,6 +30,9 @@ class Trials(NamedTuple):
         """
         (own,) = np.nonzero(self.method == method)
         failed = self.diverged[own].sum(axis=1) > 0
+        if failed.all():  # The one that came nearest to working.
+            step = self.alpha if self.step is None else self.step
+            return int(own[np.lexsort((step[own], self.diverged[own].sum(axis=1)))[0]])
         # Settings come cap by cap, from the least. Without caps, every NaN is another alpha.
         alphas = len(np.unique(self.alpha[own], equal_nan=False))
         risky = margin & np.append(failed[alphas:], np.zeros(alphas, bool))

@@ -60,7 +60,7 @@ def _labels(solvers: list[Any]) -> list[str]:
     shown = [n for n in names if n == "step_size" or len({one.get(n) for one in options}) > 1]
     labels = [", ".join(f"{n} = {one[n]}" for n in shown if one.get(n)) for one in options]
     return [
-        label if labels.count(label) == 1 else f"{label} (number {place})".lstrip()
+        label if labels.count(label) == 1 else f"{label} [index {place}]".lstrip()
         for place, label in enumerate(labels)
     ]
 

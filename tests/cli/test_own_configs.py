@@ -126,7 +126,7 @@ def test_only_run_runs_code_and_changed_code_is_another_comparison(capsys):
     (row,) = rr.Comparison.load("out").table()
     assert not Path("imported").exists()
     assert row["objective"] == pytest.approx(
-        final(rr.Solver(made().kernel, 0.01, "incremental", 2)), 1e-5
+        final(rr.Solver(made().kernel, 0.01, "incremental", 8)), 1e-5
     )
     assert run(text) == 2 and "different data" in capsys.readouterr().err
 

@@ -86,6 +86,14 @@ def test_a_setting_is_told_by_what_differs():
     ]
 
 
+def test_the_table_tells_of_unequal_batches_and_of_the_least_step_that_diverged():
+    wild = [rr.Solver(Euclidean(), step, batch_size=2) for step in (1e9, 1e3, 1e12)]
+    found = compare({"wild": wild, "Adam": METHODS["Adam"]})
+    first, second = found.table()
+    assert (first["index"], second["note"]) == (1, "batches of 4")
+    assert found.plot_steps().get_legend().get_texts()[1].get_text() == "Adam (no step_size)"
+
+
 def test_the_optimum_lies_in_the_kernels_domain_or_is_the_best_value_seen():
     f, x0 = problem()
     inside = compare({"a": rr.Solver(Simplex(), 0.1, batch_size=4)}, optimum="solve").table()[0]
@@ -213,7 +221,7 @@ def test_a_solution_prints_what_happened():
     assert str(sol).splitlines() == [
         "Solution: FINISHED",
         f"  objective  {last:.7g}, from {first:.7g}",
-        "  passes     8, in 8 epochs",
+        "  passes     8, by epoch 8",
     ]
     runs = rr.sweep(f, x0, METHODS["RRMD"][::-3], epochs=8, keys=KEYS)
     assert "2 × 3 runs: 3 FINISHED, 3 DIVERGED\n  best run   [1, " in str(runs)
