@@ -2,8 +2,8 @@
 
     RRMD_DATA=FOLDER python benchmarks/tuning.py [measured] [real] [grid] [paper] [reduction] [cost]
 
-prints the tables of docs/tuning.md, by default all of them. Only `cost` is timed. Without the
-folder of data sets that docs/problems.md describes, the rows that need it are left out.
+prints the tables of docs/steps.md, by default all of them. Only `cost` is timed. Without the
+folder of data sets that docs/answers.md describes, the rows that need it are left out.
 """
 
 import argparse
@@ -85,7 +85,7 @@ def paper_case(name: str, solved: bool = True) -> Case:
 
 
 def grid_header() -> None:
-    print_header("data", "method", "grid's best", "its shape", "tuned", "ratio", "3 other keys")
+    print_header("data", "method", "grid's best", "its shape", "ratio", "3 other keys")
 
 
 def grid_row(name: str, case: Case, method: str) -> None:
@@ -109,7 +109,7 @@ def grid_row(name: str, case: Case, method: str) -> None:
     label = list(shapes)[shape] + " (grid's edge)" * (place in (0, len(scales) - 1))
     label = label if found.min() > FLOOR else "several"
     spread = f"{min(others):.0e} … {max(others):.0e}"
-    print_row(name, method, found.min(), label, own, f"{own / found.min():.2f}", spread)
+    print_row(name, method, found.min(), label, f"{own / found.min():.2f}", spread)
 
 
 def real_against_grid() -> None:
@@ -130,15 +130,16 @@ def paper_against_grid() -> None:
 
 
 def against_the_paper() -> None:
-    """Both run under a key that the tuning has not seen, and RRMD-M gets its best α for it."""
-    print_header("instance", "RRMD-M", "momentum", "tuned", "times lower")
+    """All run under a key that the tuning has not seen, and the paper's get their best α for it."""
+    print_header("instance", "momentum", "tuned", "times lower")
     for name in (*PICTURES[: 3 if FOLDER else 2], *POISSON):
         case, protocol = paper_case(name), paper_source(name).config
-        settings = {grid.effective(protocol, one) for one in grid.settings(protocol, "RRMD-M")}
+        both = grid.settings(protocol, "RRMD") + grid.settings(protocol, "RRMD-M")
+        settings = {grid.effective(protocol, one) for one in both}
         rivals = [grid.solver(protocol, case.solver.kernel, one) for one in sorted(settings)]
         momentum = 1 - case.solver.batch_size / case.problem.objective.size
         *theirs, ours = case.errors([*rivals, case.tune(momentum=momentum)], [1])[:, 0]
-        print_row(name, min(theirs), f"{momentum:.3f}", ours, f"{min(theirs) / ours:.2g}")
+        print_row(name, f"{momentum:.3f}", ours, f"{min(theirs) / ours:.2g}")
 
 
 def without_a_step() -> None:
@@ -168,7 +169,7 @@ def reduction() -> None:
 
 def cost() -> None:
     print(f"\n{machine()}")
-    print_header("instance", "one run, s", "tune, s", "ratio", "passes of all lanes")
+    print_header("instance", "one run, s", "tune, s", "ratio", "passes of all its runs")
     for name in (*POISSON, PICTURES[0]):
         print_row(name, *time_tuning(paper_case(name, solved=False), 1 if name in PICTURES else 5))
 

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rrmd_jax.experiments.results import Results, Trials
+
 
 @pytest.fixture
 def benchmark_module(monkeypatch):
@@ -52,3 +54,15 @@ def test_a_claim_holds_only_beyond_the_spread_of_the_seeds(benchmark_module):
     assert claims.verdict(errors, [("a", "c"), ("b", "c")]) == "holds"
     assert claims.verdict(errors, [("a", "b"), ("a", "c")]) == "unclear"
     assert claims.verdict(errors, [("a", "b"), ("c", "a")]) == "fails"
+
+
+def test_a_result_that_rests_on_a_diverged_seed_is_shown(benchmark_module):
+    claims = benchmark_module("claims")
+    ends = np.array([[9, 10, 11], [0.1, 0.12, 50], [1, 1.1, 0.9]])[..., None]
+    methods, steps = np.array(["a", "a", "b"]), np.ones(3)
+    runs = Trials(methods, steps, steps, np.arange(3), ends, ends, ends[..., 0] == 50)
+    saved = Results(runs, None, methods[1:], None, None, None, 0.0, 0.0, 1.0)
+    found = {name: claims.outcome(saved, *rest) for name, *rest in saved.best_curves()}
+    assert found["a"].cell == "1.00e1 ± 10% (1.10e-1 but for 1 of 3 seeds)"
+    assert found["b"].cell == "1.00e0 ± 10%"
+    assert claims.verdicts(found, [("b", "a")]) == "holds (fails)"

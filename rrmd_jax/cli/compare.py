@@ -9,7 +9,7 @@ import numpy as np
 
 from rrmd_jax import io, problems
 from rrmd_jax.cli import grid
-from rrmd_jax.cli.config import Source
+from rrmd_jax.cli.config import Source, is_own
 from rrmd_jax.cli.instances import Instance, Plan
 from rrmd_jax.experiments import yardsticks
 from rrmd_jax.experiments.contest import Contest, Seeds
@@ -43,11 +43,12 @@ def compare(source: Source, instance: Instance, checkpoints: tuple[Path, Path]) 
     candidates = grid.candidates(source, kernel)
     # A problem's float64 yardsticks know nothing of an ℓ1 term.
     exact = problem if config.l1 is None else None
-    if config.optimum is None and exact is not None:
+    evaluate = None if exact is None else functools.partial(problems.evaluate, exact)
+    if config.optimum is None and exact is not None and not is_own(config.problem.name):
         optimum = functools.partial(yardsticks.reference, exact, truth)
     else:
         way = "solve" if config.optimum is None else config.optimum
-        optimum = yardsticks.by(way, f, x0, [one.solver for one in candidates])
+        optimum = yardsticks.by(way, f, x0, kernel, config.l1, evaluate)
 
     def seeds(numbers: list[int], checkpoint: Path) -> Seeds:
         return Seeds(jnp.stack([jax.random.key(seed) for seed in numbers]), numbers, checkpoint)
@@ -55,10 +56,11 @@ def compare(source: Source, instance: Instance, checkpoints: tuple[Path, Path]) 
     contest = Contest(
         *(f, x0, candidates, config.epochs, seeds(config.seeds, checkpoints[0])),
         tuning_seeds=seeds(config.tuning_seeds, checkpoints[1]) if config.tuning_seeds else None,
+        domain=kernel,
         optimum=optimum,
         edge_note=lambda best: grid.edge_note(config, grid.Setting(*best[:3])),
         record_every=config.record_every,
-        evaluate=None if exact is None else functools.partial(problems.evaluate, exact),
+        evaluate=evaluate,
         timed=config.timed,
         label=io.printable(source.name),
         mesh=jax.make_mesh((jax.device_count(),), ("runs",)),

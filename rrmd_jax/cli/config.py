@@ -207,11 +207,16 @@ class Config(_Section):
     @classmethod
     def _described_methods(cls, table: Any) -> Any:
         described = table.get("method") if isinstance(table, dict) else None
-        return (
-            {"methods": list(described)} | table
-            if isinstance(described, dict) and described
-            else table
-        )
+        if not isinstance(described, dict) or not described:
+            return table
+        # A method that is named after a function is that function, and takes only its options.
+        described = {
+            name: own | {"solver": own.get("solver") or name}
+            if is_own(name) and isinstance(own, dict) and not own.get("optax")
+            else own
+            for name, own in described.items()
+        }
+        return {"methods": list(described)} | table | {"method": described}
 
     @pydantic.model_validator(mode="after")
     def _known_methods(self) -> "Config":

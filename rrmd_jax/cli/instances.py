@@ -52,10 +52,8 @@ def _own_files(source: Source) -> list[bytes]:
     config = source.config
     parts = [config.problem, *(part for m in config.methods for _, part in grid.recipe(config, m))]
     names = (part.name for part in parts if isinstance(part, Part) and is_own(part.name))
-    return [
-        (source.folder / file).read_bytes()
-        for file in sorted({n.rpartition(":")[0] for n in names})
-    ]
+    files = sorted({name.rpartition(":")[0] for name in names})
+    return [text for file in files for text in own_code.sources((source.folder / file).resolve())]
 
 
 def _plan(source: Source, image: str | None) -> Plan:

@@ -3,6 +3,7 @@
 Only `rrmd run` comes here. Reading a config or a result folder runs nothing.
 """
 
+import ast
 import contextlib
 import difflib
 import functools
@@ -66,9 +67,29 @@ def _module(path: Path, text: bytes) -> ModuleType:
     module = importlib.util.module_from_spec(importlib.util.spec_from_file_location(name, path))  # pyright: ignore[reportArgumentType]
     sys.modules[name] = module
     sys.path.insert(0, str(path.parent))
-    try:
-        with blaming(path.name):
-            exec(compile(text, path, "exec"), vars(module))
-    finally:
-        sys.path.remove(str(path.parent))
+    with blaming(path.name):
+        exec(compile(text, path, "exec"), vars(module))
     return module
+
+
+def sources(script: Path) -> list[bytes]:
+    """The text of a file, and of all that it imports from its own folder."""
+    texts, waiting = {}, [script]
+    while waiting:
+        if (path := waiting.pop()) in texts:
+            continue
+        texts[path] = path.read_bytes()
+        with blaming(path.name):
+            nodes = list(ast.walk(ast.parse(texts[path], path)))
+        for node in nodes:
+            if not isinstance(node, ast.Import | ast.ImportFrom):
+                continue
+            level, package = getattr(node, "level", 0), getattr(node, "module", None) or ""
+            for alias in node.names:
+                place = path.parents[level - 1] if level else script.parent
+                for part in f"{package}.{alias.name}".strip(".").split("."):
+                    if part == "rrmd_jax":  # A checkout may lie beside the file.
+                        break
+                    place /= part
+                    waiting += filter(Path.is_file, (place / "__init__.py", Path(f"{place}.py")))
+    return list(texts.values())

@@ -17,6 +17,7 @@ from rrmd_jax.experiments import figures, settings, tables, yardsticks
 from rrmd_jax.experiments import folder as result_folder
 from rrmd_jax.experiments.contest import Contest, Seeds
 from rrmd_jax.experiments.results import Results
+from rrmd_jax.methods import traits
 from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
@@ -125,6 +126,7 @@ def compare(
         optimum: The f* that errors are measured from. "solve" runs `rr.solve` from the best run's
             end, in the domain of the first solver that has a kernel. If that does not converge or
             f is a `BatchSum`, and under "best", it is the best value seen. The output says which.
+            A run that ends outside that domain is noted in the table, and has no part in f*.
         record: A traceable function from x to a number or a dict of numbers, which can be plotted.
         record_every: As for `sweep`, and likewise `progress` and `mesh`.
         timed: Whether to run each best setting once more, by itself, to measure its seconds. They
@@ -154,10 +156,11 @@ def compare(
         )
         if ours & theirs:
             raise ValueError("tuning_keys must differ from keys: split them off another key.")
+    kernel = yardsticks.first_kernel([one.solver for one in candidates])
     return Comparison(
         Contest(
-            *(f, x0, candidates, epochs, seeds, tuning),
-            optimum=yardsticks.by(optimum, f, x0, [one.solver for one in candidates]),
+            *(f, x0, candidates, epochs, seeds, tuning, kernel),
+            optimum=yardsticks.by(optimum, f, x0, kernel, traits.l1(candidates[0].solver)),
             edge_note=functools.partial(settings.edge_note, candidates),
             record_every=record_every,
             record=record,

@@ -17,6 +17,7 @@ from rrmd_jax.drivers.solution import Status
 from rrmd_jax.drivers.stepping import Stepper
 from rrmd_jax.experiments import yardsticks
 from rrmd_jax.experiments.results import Results, Trials
+from rrmd_jax.kernels import Kernel
 from rrmd_jax.methods import traits
 from rrmd_jax.objectives.objective import as_start
 
@@ -44,7 +45,8 @@ class Contest:
     """A comparison that is still to be run.
 
     Attributes:
-        optimum: From the runs and their last points, to f*.
+        domain: The kernel over whose domain f is to be minimised.
+        optimum: From what the runs saw, to f*.
         edge_note: What to say of a method's best setting, if that may be at the edge of its grid.
         evaluate: The objective at the last points, if it can be had with more digits.
     """
@@ -55,7 +57,8 @@ class Contest:
     epochs: int
     seeds: Seeds
     tuning_seeds: Seeds | None
-    optimum: Callable[[Trials, PyTree], yardsticks.Optimum]
+    domain: Kernel
+    optimum: Callable[[yardsticks.Seen], yardsticks.Optimum]
     edge_note: Callable[[Candidate], str]
     record_every: int = 1
     record: Callable | None = None
@@ -78,19 +81,25 @@ class Contest:
         runs, points = self.trials(candidates, self.seeds)
         best = [runs.best(method) for method in methods]
         failed = [runs.diverged[index].any() for index in best]
-        notes = [
-            "diverged: lower its steps" if lost else self.edge_note(candidates[index])
-            for index, lost in zip(best, failed, strict=True)
-        ]
-        sizes = [getattr(candidates[index].solver, "batch_size", None) for index in best]
-        if len(set(sizes) - {None}) > 1:
-            extra = [f"batches of {size}" if size else "" for size in sizes]
-            notes = ["; ".join(filter(None, pair)) for pair in zip(notes, extra, strict=True)]
+        start = as_start(self.f, self.x0)
+        outside = yardsticks.outside(self.domain, start, points)
+        sizes = {index: getattr(candidates[index].solver, "batch_size", None) for index in best}
+
+        def note(index: int, lost: bool) -> str:
+            parts = (
+                "diverged: lower its steps" if lost else self.edge_note(candidates[index]),
+                not lost and outside[index].any() and "ended outside the kernel's domain",
+                len({*sizes.values()} - {None}) > 1
+                and sizes[index]
+                and f"batches of {sizes[index]}",
+            )
+            return "; ".join(part for part in parts if part)
+
         seconds = [
             math.nan if lost or not self.timed else self._seconds(candidates[index].solver)
             for index, lost in zip(best, failed, strict=True)
         ]
-        optimum = self.optimum(runs, points)
+        optimum = self.optimum(yardsticks.seen(runs, points, outside, start))
         # An optimum of 0, as without noise, gives no scale to be relative to.
         descent = runs.objective[0, 0, 0] - optimum.value
         scale = abs(optimum.value) if abs(optimum.value) > optimum.resolution * descent else descent
@@ -99,7 +108,7 @@ class Contest:
             runs=runs,
             tuning=tuning,
             method=np.array(methods),
-            note=np.array(notes),
+            note=np.array(list(map(note, best, failed))),
             solution=np.concatenate(leaves, 1),
             truth=None,
             optimum=optimum.value,

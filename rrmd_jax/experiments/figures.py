@@ -122,15 +122,15 @@ def plot_steps(axes: Axes, results: Results) -> Lines:
     trials, styles, lines = results.tuning or results.runs, _styles(results.method.tolist()), {}
     errors = results.error(trials.objective[..., -1]).mean(1)
     errors = np.where(trials.diverged.any(1), np.inf, np.maximum(errors, _floor(errors)))
-    for method in results.method.tolist():
+    for number, method in enumerate(results.method.tolist()):
         own = (trials.method == method) & (trials.step > 0)
         if len(steps := np.unique(trials.step[own])):
             least = np.array([errors[own & (trials.step == step)].min() for step in steps])
             (lines[method],) = axes.plot(steps, least, **styles[method])
-            # A cross on the upper edge marks a step at which every setting diverged.
+            # Crosses mark the steps at which every setting diverged, in a row for each method.
             lost, edge = steps[least == np.inf], axes.get_xaxis_transform()
-            colour = styles[method]["color"]
-            axes.scatter(lost, 0 * lost + 1, c=colour, marker="x", transform=edge, clip_on=False)
+            height, colour = np.full(len(lost), 1 - 0.03 * number), styles[method]["color"]
+            axes.scatter(lost, height, 20, colour, marker="x", transform=edge, clip_on=False)
             axes.update_datalim(np.c_[steps, steps], updatey=False)
         else:
             (lines[f"{method} (no step_size)"],) = axes.plot([], [], **styles[method])

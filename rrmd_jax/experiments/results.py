@@ -38,6 +38,16 @@ class Trials(NamedTuple):
         risky = margin & np.append(failed[alphas:], np.zeros(alphas, bool))
         return int(own[np.lexsort((self.objective[own, :, -1].mean(axis=1), risky, failed))[0]])
 
+    def rival(self, best: int) -> int | None:
+        """A setting of the same method that did better under the seeds that it survived.
+
+        Near the limit of stability, one seed can rule out a setting that is far better otherwise.
+        """
+        own = (self.method == self.method[best])[:, None]
+        final = np.ma.array(self.objective[..., -1], mask=self.diverged | ~own).mean(axis=1)
+        rival = int(final.argmin())
+        return rival if final.count() and self.diverged[rival].any() else None
+
     def completed(self) -> "Trials":
         """With what a folder of a config's results need not hold, since α and the cap tell it."""
         if self.label is not None:

@@ -75,7 +75,8 @@ def text(results: Results) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ["   ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
     scale = "|f*|" if results.scale == abs(results.optimum) else "(f(x0) - f*), since f* is 0"
-    source = _SOURCES.get(results.source, f"certificate {results.certificate:.1e}")
+    certified = f"from rr.problems.reference, with certificate {results.certificate:.1e}"
+    source = _SOURCES.get(results.source, certified)
     lines.append(f"The error is (f - f*)/{scale}, with f* = {results.optimum:.10g} ({source}).")
     return "\n".join(lines)
 
@@ -128,12 +129,9 @@ def _alpha_and_cap(trials: Trials, index: int) -> tuple[float | None, float | No
 
 
 def _rival_note(trials: Trials, best: int) -> str:
-    """Near the limit of stability, one seed can rule out a setting that is far better otherwise."""
-    own = (trials.method == trials.method[best])[:, None]
-    final = np.ma.array(trials.objective[..., -1], mask=trials.diverged | ~own).mean(axis=1)
-    rival = final.argmin()
-    if not (lost := trials.diverged[rival].sum()) or not final.count() or rival == best:
+    if (rival := trials.rival(best)) in (None, best):
         return ""
+    lost = trials.diverged[rival].sum()
     return (
         f"{trials.label[rival]} did better, but diverged under {lost} of {len(trials.seed)} seeds"
     )

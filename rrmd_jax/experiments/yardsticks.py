@@ -1,14 +1,14 @@
 """The optimum that a comparison's errors are measured from."""
 
-import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from rrmd_jax import problems
 from rrmd_jax._util import arrays
@@ -16,7 +16,6 @@ from rrmd_jax.drivers.solution import Status
 from rrmd_jax.drivers.solving.solve import solve
 from rrmd_jax.experiments.results import Trials
 from rrmd_jax.kernels import Euclidean, Kernel
-from rrmd_jax.methods import traits
 from rrmd_jax.objectives.finite_sum import FiniteSum
 
 # `solve` may read the data as often as all the runs did, within these limits.
@@ -30,51 +29,76 @@ class Optimum(NamedTuple):
     resolution: float = 1e-6  # Below this share of the descent, the value counts as 0.
 
 
-def by(way: Any, f: Any, x0: PyTree, solvers: Sequence[Any]) -> Callable[[Trials, PyTree], Optimum]:
-    """The function that finds f* from the runs and their last points."""
+class Seen(NamedTuple):
+    """The runs that neither diverged nor left the domain, and so bound f* from above."""
+
+    least: float  # at any entry of a history
+    least_final: float
+    point: PyTree  # that has the least final value
+    passes: float  # of all the runs
+
+
+def seen(runs: Trials, points: PyTree, outside: Bool[np.ndarray, "setting seed"], x0: Any) -> Seen:
+    sound, passes = ~(runs.diverged | outside), float(runs.passes[..., -1].sum())
+    if not sound.any():
+        return Seen(float(runs.objective[0, 0, 0]), math.inf, x0, passes)
+    final = np.where(sound, runs.objective[..., -1], np.inf)
+    index = np.unravel_index(final.argmin(), final.shape)
+    point = jax.tree.map(lambda leaf: leaf[index], points)
+    return Seen(float(runs.objective[sound].min()), float(final[index]), point, passes)
+
+
+def first_kernel(solvers: Sequence[Any]) -> Kernel:
+    kernels = (getattr(solver, "kernel", None) for solver in solvers)
+    return next((kernel for kernel in kernels if isinstance(kernel, Kernel)), Euclidean())
+
+
+def outside(kernel: Kernel, x0: PyTree, points: PyTree) -> Bool[np.ndarray, "setting seed"]:
+    """Which points are not even on the domain's boundary, where a projection would leave them."""
+
+    def is_near(x: PyTree) -> Bool[Array, ""]:
+        # The domain is convex, so a short move towards x0 takes a point of its boundary inside.
+        moved = jax.tree.map(lambda a, b: a + jnp.finfo(a.dtype).eps ** 0.5 * (b - a), x, x0)
+        return kernel.contains(x) | kernel.contains(moved) | ~kernel.contains(x0)
+
+    return ~np.asarray(jax.vmap(jax.vmap(is_near))(points))
+
+
+def by(
+    way: Any, f: Any, x0: PyTree, kernel: Kernel, l1: Any, evaluate: Callable | None = None
+) -> Callable[[Seen], Optimum]:
+    """The function that finds f* in the kernel's domain. `evaluate` is f with more digits."""
+
+    def best(seen: Seen) -> Optimum:
+        return Optimum(seen.least, "best")
+
+    def solved(seen: Seen) -> Optimum:
+        if not isinstance(f, FiniteSum) or f.overridden():
+            return best(seen)
+        start = seen.point if kernel.contains(seen.point) else x0
+        passes = int(np.clip(seen.passes, _FEWEST_PASSES, _MOST_PASSES))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            try:
+                found = solve(f, start, kernel, l1, passes=passes)
+            except ValueError:  # The gradient is not finite there, or the kernel has no l1 step.
+                return best(seen)
+        if found.status == Status.DIVERGED:
+            return best(seen)
+        last = found.history.objective[-1]
+        value, eps = float(evaluate(found.params) if evaluate else last), np.finfo(last.dtype).eps
+        if found.status == Status.CONVERGED and value <= seen.least + 100 * eps * abs(value):
+            return Optimum(value, "solve", resolution=10 * float(eps))
+        return Optimum(min(value, seen.least), "best")
+
     if isinstance(way, str) and way in ("solve", "best"):
-        return functools.partial(_solved, f, x0, solvers) if way == "solve" else _best_seen
+        return solved if way == "solve" else best
     if not arrays.is_array(way) or np.shape(way) or not np.isfinite(way):
         raise ValueError(f"optimum must be a finite number, 'solve' or 'best'; got {way!r}.")
-    return lambda *_: Optimum(float(way), "given", resolution=0)
+    return lambda _: Optimum(float(way), "given", resolution=0)
 
 
-def _best_seen(runs: Trials, _: PyTree = None) -> Optimum:
-    sound = runs.objective[~runs.diverged]
-    return Optimum(float(sound.min() if sound.size else runs.objective[0, 0, 0]), "best")
-
-
-def _solved(f: Any, x0: PyTree, solvers: Sequence[Any], runs: Trials, points: PyTree) -> Optimum:
-    """What `solve` finds from the best run's end, in the first kernel's domain, if it converges."""
-    seen = _best_seen(runs)
-    if not isinstance(f, FiniteSum) or f.overridden():
-        return seen
-    owner = next((s for s in solvers if isinstance(getattr(s, "kernel", None), Kernel)), None)
-    kernel, start = Euclidean() if owner is None else owner.kernel, _lowest(runs, points)
-    passes = int(np.clip(runs.passes[..., -1].sum(), _FEWEST_PASSES, _MOST_PASSES))
-    start = start if kernel.contains(start) else x0
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        try:
-            found = solve(f, start, kernel, traits.l1(solvers[0]), passes=passes)
-        except ValueError:  # The gradient is not finite there, or the kernel has no step for l1.
-            return seen
-    value, eps = float(found.history.objective[-1]), np.finfo(found.history.objective.dtype).eps
-    if found.status == Status.CONVERGED and value <= seen.value + 100 * eps * abs(value):
-        return Optimum(value, "solve", resolution=10 * float(eps))
-    return seen if found.status == Status.DIVERGED else seen._replace(value=min(value, seen.value))
-
-
-def reference(problem: problems.Problem, truth: Any, runs: Trials, points: PyTree) -> Optimum:
-    lowest, least = _lowest(runs, points), runs.objective[..., -1].min()
-    if problem.nonnegative and np.min(lowest) < 0:  # A method without the constraint has left it.
-        lowest = problem.x0
-    found = problems.reference(problem, lowest if truth is None else truth.ravel())
-    if found.objective > least:  # A run has found a better local minimum.
-        found = problems.reference(problem, lowest)
+def reference(problem: problems.Problem, truth: Any, seen: Seen) -> Optimum:
+    found = problems.reference(problem, seen.point if truth is None else truth.ravel())
+    if found.objective > seen.least_final:  # A run has found a better local minimum.
+        found = problems.reference(problem, seen.point)
     return Optimum(found.objective, "reference", found.certificate, 1e-9)
-
-
-def _lowest(runs: Trials, points: PyTree) -> PyTree:
-    final = runs.objective[..., -1]
-    index = np.unravel_index(np.argmin(np.nan_to_num(final, nan=np.inf)), final.shape)
-    return jax.tree.map(lambda leaf: leaf[index], points)

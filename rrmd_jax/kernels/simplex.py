@@ -119,7 +119,7 @@ class Simplex(OnSimplex):
 
 
 class BurgSimplex(OnSimplex):
-    """The logarithmic barrier on the simplex, which suits portfolios, mixtures and designs.
+    """The logarithmic barrier on the simplex, for gradients that are unbounded at its edge.
 
     h(x) = −Σ log x for x > 0 with Σ x = 1. The inverse map is x = 1/(λ − p), with the λ that
     makes the sum 1. It has no κ_δ.

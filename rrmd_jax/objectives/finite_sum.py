@@ -232,8 +232,15 @@ class FiniteSum(OverRows):
             return total
 
         def as_a_row(x: PyTree, axis: tuple[()] | None = None) -> Array:
-            value = real_scalar(penalty(self.above_floor(self._shared(x))), "penalty", "x")
-            return value[None].sum(axis)
+            try:
+                value = penalty(self.above_floor(self._shared(x)))
+            except (TypeError, AttributeError) as error:
+                if self.row_unknowns is not None:
+                    error.add_note(
+                        "The penalty gets None for the per_row parts of x: penalise those in loss."
+                    )
+                raise
+            return real_scalar(value, "penalty", "x")[None].sum(axis)
 
         with platform.full_precision():
             return trees.add(total, trees.scale(rows, quantity(as_a_row, x)))

@@ -73,7 +73,9 @@ class _MixtureLoss(eqx.Module):
 
     def __call__(self, x: Array, row: tuple) -> Float[Array, ""]:
         likelihoods, weight, shift = row
-        total = jnp.where(weight > 0, self.layout.dot(likelihoods, x), 1)
+        total = self.layout.dot(likelihoods, x)
+        # The derivative by a weight of 0 needs that row's logarithm, so it is kept if it is safe.
+        total = jnp.where((weight > 0) | (total > jnp.finfo(total.dtype).tiny ** 0.3), total, 1)
         return -weight * (jnp.log(total) + widened(shift, x) * float(np.log(2)))
 
 

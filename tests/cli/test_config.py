@@ -137,5 +137,13 @@ def test_the_papers_configs_have_its_sizes_and_grids():
         assert one.steps.alpha == [float(f"1e{power}") for power in powers]
         fair = config.load(config.locate(name.replace("paper", "fair"))).config
         assert (fair.problem, fair.epochs, fair.seeds) == (one.problem, one.epochs, one.seeds)
+        for reading, factor in (("averaged", 1), ("summed", 128)):
+            # The Poisson configs of paper/ are themselves the averaged reading.
+            place = name if factor == 1 and "poisson" in name else name.replace("paper", reading)
+            literal = config.load(config.locate(place)).config
+            steps = one.steps.model_copy(update={"factor": factor, "momentum_factor": factor})
+            assert literal == one.model_copy(
+                update={"steps": steps, "description": literal.description}
+            )
     phantom = paper["paper/phase_retrieval_phantom"]
     assert [grid.settings(phantom, method)[0].cap for method in ("SMD", "SMD-M")] == [1e-5, 1e-6]

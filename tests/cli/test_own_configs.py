@@ -119,7 +119,7 @@ def test_only_run_runs_code_and_changed_code_is_another_comparison(capsys):
     text = 'methods = ["own.py:slow"]' + TEXT.replace("rows = 20", "rows = 20\nas_problem = true")
     assert run(text) == 0 and run(text) == 0
     printed = capsys.readouterr().out
-    assert "certificate" in printed and "Nothing was run" in printed
+    assert "from rr.solve" in printed and "Nothing was run" in printed
     Path("imported").unlink()
     Path("study/own.py").write_text(OWN.replace("batch_size=2", "batch_size=3"))
     assert cli.main(["draw", "out"]) == 0
@@ -129,6 +129,29 @@ def test_only_run_runs_code_and_changed_code_is_another_comparison(capsys):
         final(rr.Solver(made().kernel, 0.01, "incremental", 8)), 1e-5
     )
     assert run(text) == 2 and "different data" in capsys.readouterr().err
+
+
+def test_a_changed_neighbour_is_another_comparison(capsys):
+    Path("study/sizes").mkdir()
+    Path("study/sizes/choice.py").write_text("from .deep import SIZE")
+    Path("study/sizes/deep.py").write_text("SIZE = 2")
+    late = (
+        "    from sizes import choice\n    return rr.Solver(kernel, step, batch_size=choice.SIZE)"
+    )
+    Path("study/own.py").write_text(f"{OWN}\ndef late(kernel, step):\n{late}")
+    text = 'methods = ["own.py:late"]\noptimum = "best"' + TEXT
+    assert run(text) == 0 and run(text) == 0
+    Path("study/sizes/deep.py").write_text("SIZE = 3")
+    assert run(text) == 2 and "different data" in capsys.readouterr().err
+
+
+def test_a_baseline_that_leaves_the_simplex_does_not_set_the_optimum():
+    np.save("study/R.npy", [[1, 2], [1, 0.5]])
+    text = TEXT.replace('"own.py:build"\nrows = 20', '"portfolio"\nfiles = "R.npy"')
+    assert run(text + '[method.Adam]\noptax = "adam"\nalpha = 0.5') == 0
+    (row,), least = rr.Comparison.load("out").table(), -np.log(1.125) / 2
+    assert "outside the kernel's domain" in row["note"]
+    assert row["relative_error"] == pytest.approx((row["objective"] - least) / -least)
 
 
 def test_l1_is_part_of_the_objective_and_of_its_optimum():
@@ -189,6 +212,7 @@ def test_the_options_of_a_problem_from_files(keys, options):
         (TEXT + '[method.a]\norder = "reshufle"', "Did you mean 'reshuffle'"),
         (TEXT + '[method.a]\nestimater = "SAGA"', "nearest valid one is 'estimator'"),
         ("l1 = 1" + TEXT + '[method.a]\noptax = "adam"', "l1"),
+        (TEXT + '[method."own.py:slow"]\nmomentum = 0.5', "momentum cannot go with solver"),
         ('methods = ["Adam"]' + TEXT, "describe it under [method.NAME]"),
     ],
 )

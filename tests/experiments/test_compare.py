@@ -228,3 +228,18 @@ def test_a_solution_prints_what_happened():
     assert "Lower step_size" in str(runs)
     assert "history=History" in str(jax.tree.map(np.shape, sol))
     jax.eval_shape(lambda sol: len(str(sol)), sol)
+
+
+@pytest.mark.parametrize("optimum", ["solve", "best"])
+def test_only_runs_in_the_domain_or_on_its_boundary_bound_the_optimum(optimum):
+    f = rr.FiniteSum(lambda x, b: (x - b) ** 2, jnp.array([-1.0, -3.0]))
+    clipped = optax.chain(optax.sgd(0.3), optax.keep_params_nonnegative())
+    methods = {
+        "free": rr.OptaxSolver(optax.sgd(0.3), batch_size=2),
+        "clipped": rr.OptaxSolver(clipped, batch_size=2),
+        "mirror": rr.Solver(rr.kernels.Shannon(), 0.01, batch_size=2),
+    }
+    free, clipped, _ = rr.compare(f, 1.0, methods, epochs=20, keys=KEYS, optimum=optimum).table()
+    assert free["relative_error"] == pytest.approx((1 - 5) / 5, 1e-5)
+    assert clipped["relative_error"] == pytest.approx(0, abs=1e-6)
+    assert (free["note"], clipped["note"]) == ("ended outside the kernel's domain", "")

@@ -144,3 +144,9 @@ def test_refusals():
         f.value([x0["W"], x0["H"]])
     with pytest.raises(TypeError, match="True for the parts"):
         rr.FiniteSum(loss, f.data, per_row="W")
+
+
+def test_a_penalty_on_the_rows_unknowns_is_explained():
+    f, _, x0 = instance(penalty=lambda x: jnp.sum(x["W"] ** 2))
+    with pytest.raises(TypeError, match="None for the per_row parts"):
+        rr.minimize(f, x0, rr.Solver(K.Shannon(), 0.1, batch_size=B), epochs=1, key=KEY)

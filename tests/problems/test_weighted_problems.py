@@ -61,5 +61,16 @@ def test_a_weight_of_0_has_its_derivative():
     assert float(jax.grad(value)(np.float32([1, 0]))[1]) == pytest.approx(4 * np.log(4) - 3, 1e-6)
 
 
+@pytest.mark.parametrize("build", [problems.mixture, problems.portfolio])
+def test_a_weight_of_0_has_its_derivative_on_the_simplex(build):
+    def value(w):
+        return build(np.array([[1, 2], [3, 0.5], [0, 0]]), weights=w).objective.value(
+            np.ones(2) / 2
+        )
+
+    slopes = jax.grad(value)(np.float32([1, 0, 0]))
+    assert np.isfinite(slopes).all() and slopes[1] == pytest.approx(np.log(1.5 / 1.75), 1e-5)
+
+
 def test_the_constant_is_that_of_the_heaviest_term():
     assert problems.poisson([[1], [1], [0]], [4, 3, 9], weights=[1, 2, 0]).smoothness == 6

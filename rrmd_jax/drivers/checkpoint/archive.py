@@ -1,4 +1,4 @@
-"""Save a sweep and go on from it. `docs/checkpoints.md` describes the format."""
+"""Save a sweep and go on from it. `docs/formats.md` describes the format."""
 
 import contextlib
 import io
