@@ -28,32 +28,36 @@ plugins:
             # Equinox writes most kernels' constructors, which a static reader cannot see.
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
-  - index.md
-  - tutorial.md
-  - choosing.md
-  - Library:
+  - Start:
+      - index.md
+      - tutorial.md
+      - choosing.md
+  - Tasks:
       - solve.md
+      - problems.md
       - objectives.md
+      - tuning.md
+      - optax.md
       - training.md
       - large_data.md
-      - arrays.md
-      - optax.md
+      - operators.md
+      - comparing.md
+      - own_method.md
+      - checkpoints.md
+      - scale.md
+      - theory.md
+  - Reference:
       - kernels.md
       - methods.md
-      - own_method.md
-      - comparing.md
-      - tuning.md
-      - problems.md
-      - operators.md
-      - theory.md
-      - scale.md
-      - checkpoints.md
-  - Command:
+      - arrays.md
       - command.md
       - files.md
-  - Evidence:
+      - formats.md
+      - reference.md
+      - architecture.md
+  - Results:
       - speed.md
+      - answers.md
+      - steps.md
       - paper.md
       - rates.md
-  - reference.md
-  - architecture.md
