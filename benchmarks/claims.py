@@ -65,7 +65,7 @@ def outcome(saved: Results, best: int, curves: np.ndarray | None) -> Outcome:
         return Outcome(reported, reported, spread(reported))
     lost = runs.diverged[rival]
     lenient = saved.error(runs.objective[rival, ~lost, -1])
-    aside = f"{_short(lenient.mean())} but for {lost.sum()} of {len(lost)} seeds"
+    aside = f"{_short(lenient.mean())}; {lost.sum()} of {len(lost)} diverged"
     return Outcome(reported, lenient, f"{spread(reported)} ({aside})")
 
 

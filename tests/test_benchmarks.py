@@ -63,6 +63,6 @@ def test_a_result_that_rests_on_a_diverged_seed_is_shown(benchmark_module):
     runs = Trials(methods, steps, steps, np.arange(3), ends, ends, ends[..., 0] == 50)
     saved = Results(runs, None, methods[1:], None, None, None, 0.0, 0.0, 1.0)
     found = {name: claims.outcome(saved, *rest) for name, *rest in saved.best_curves()}
-    assert found["a"].cell == "1.00e1 ± 10% (1.10e-1 but for 1 of 3 seeds)"
+    assert found["a"].cell == "1.00e1 ± 10% (1.10e-1; 1 of 3 diverged)"
     assert found["b"].cell == "1.00e0 ± 10%"
     assert claims.verdicts(found, [("b", "a")]) == "holds (fails)"

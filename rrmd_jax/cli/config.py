@@ -38,6 +38,19 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _either(kinds: str) -> pydantic.WrapValidator:
+    """One message for a union, in place of one for each of its members."""
+
+    def check(value: Any, handler: pydantic.ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except pydantic.ValidationError:
+            raise ValueError(f"must be {kinds}") from None
+
+    return pydantic.WrapValidator(check)
+
+
+Weight = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(ge=1e-30, le=1e30)]
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
@@ -108,9 +121,9 @@ class Files(_Section):
     oldest_first: bool = False
     newest_first: bool = False
     positive: str | None = None
-    background: float | str | None = None
+    background: Annotated[float | str, _either("a number or a file")] | None = None
     form: Literal["likelihood", "printed"] | None = None
-    l2: Annotated[float, Field(ge=0)] | None = None
+    l2: Weight | None = None
     intercept: bool = False
     weights: str | None = None
     x0: str | None = None
@@ -183,8 +196,12 @@ class Config(_Section):
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
     record_every: Count = 1
     precision: Literal["float32", "float64"] = "float32"
-    l1: Annotated[float, Field(ge=0)] | dict[str, Annotated[float, Field(ge=0)]] | None = None
-    optimum: Literal["solve", "best"] | float | None = None
+    l1: Annotated[Weight | dict[str, Weight], _either("at least 0, or a table of such")] | None = (
+        None
+    )
+    optimum: (
+        Annotated[Literal["solve", "best"] | float, _either("'solve', 'best' or a number")] | None
+    ) = None
     timed: bool = False
     problem: Annotated[
         Annotated[Picture, Tag("Picture")]

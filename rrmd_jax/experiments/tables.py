@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,12 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "ℓ": r"\ensuremath{\ell}",
 }
+# pdfLaTeX stops at a Greek letter in text. Unicode spells lambda without its b.
+for _letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ":
+    _name = unicodedata.name(_letter).split()[-1].lower().replace("lamda", "lambda")
+    _LATEX[_letter] = rf"\ensuremath{{\{_name.title() if _letter.isupper() else _name}}}"
 
 
 def rows(results: Results) -> list[dict[str, Any]]:

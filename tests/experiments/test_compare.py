@@ -243,3 +243,8 @@ def test_only_runs_in_the_domain_or_on_its_boundary_bound_the_optimum(optimum):
     assert free["relative_error"] == pytest.approx((1 - 5) / 5, 1e-5)
     assert clipped["relative_error"] == pytest.approx(0, abs=1e-6)
     assert (free["note"], clipped["note"]) == ("ended outside the kernel's domain", "")
+
+
+def test_greek_letters_are_spelt_for_pdflatex():
+    text = compare({"λΩℓ": METHODS["Adam"]}).latex()
+    assert text.isascii() and r"{\ensuremath{\lambda}\ensuremath{\Omega}\ensuremath{\ell}}" in text
