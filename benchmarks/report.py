@@ -173,7 +173,7 @@ def main() -> None:
 
     def beside_limit(name: str, seconds: float) -> str:
         if name == GRID:
-            return f"{14 * 4 * entries / rate / seconds:.0%} of the products' rate"
+            return f"{14 * 4 * entries / rate / seconds:.0%} of the peak rate"
         if name == FIRST_CALL:
             return " programs, against ".join(map(str, programs)) + " programs" * (not args.against)
         return f"{seconds / read:.1f} reads" if name.startswith((ONE_RUN, GRAD)) else ""
