@@ -19,6 +19,7 @@ from rrmd_jax.drivers.checkpoint.archive import Checkpoint
 
 
 def memory(job: Job, mesh: jax.sharding.Mesh) -> None:
+    time.sleep(1)  # JAX frees a temporary copy of the data late, which would raise the baseline.
     with measuring.first_call() as found:
         measuring.seconds(contenders.library(job, mesh))
     print(
