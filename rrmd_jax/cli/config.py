@@ -51,6 +51,8 @@ def _either(kinds: str) -> pydantic.WrapValidator:
 
 
 Weight = Annotated[float, Field(ge=0)]
+Weights = Annotated[Weight | dict[str, Weight], _either("at least 0, or a table of such numbers")]
+OptimumSource = Annotated[Literal["solve", "best"] | float, _either("'solve', 'best' or a number")]
 Positive = Annotated[float, Field(ge=1e-30, le=1e30)]
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
@@ -196,12 +198,8 @@ class Config(_Section):
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
     record_every: Count = 1
     precision: Literal["float32", "float64"] = "float32"
-    l1: Annotated[Weight | dict[str, Weight], _either("at least 0, or a table of such")] | None = (
-        None
-    )
-    optimum: (
-        Annotated[Literal["solve", "best"] | float, _either("'solve', 'best' or a number")] | None
-    ) = None
+    l1: Weights | None = None
+    optimum: OptimumSource | None = None
     timed: bool = False
     problem: Annotated[
         Annotated[Picture, Tag("Picture")]

@@ -47,8 +47,9 @@ def draw(out: Path) -> None:
 
 
 def list_bundled() -> None:
-    for name, path in config.bundled().items():
-        print(f"{name:32}{config.load(path).config.description}")
+    known = config.bundled()
+    for name, path in known.items():
+        print(f"{name:{max(map(len, known))}}  {config.load(path).config.description}")
 
 
 def _run_one(source: config.Source, out: Path, image: str | None) -> None:

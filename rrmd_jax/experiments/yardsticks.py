@@ -98,7 +98,9 @@ def by(
 
 
 def reference(problem: problems.Problem, truth: Any, seen: Seen) -> Optimum:
-    found = problems.reference(problem, seen.point if truth is None else truth.ravel())
+    # A baseline without the constraint may end a hair outside it.
+    point = np.maximum(seen.point, 0) if problem.nonnegative else seen.point
+    found = problems.reference(problem, point if truth is None else truth.ravel())
     if found.objective > seen.least_final:  # A run has found a better local minimum.
-        found = problems.reference(problem, seen.point)
+        found = problems.reference(problem, point)
     return Optimum(found.objective, "reference", found.certificate, 1e-9)

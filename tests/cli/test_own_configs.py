@@ -10,6 +10,7 @@ import pytest
 import rrmd_jax as rr
 from rrmd_jax import cli
 from rrmd_jax.cli import config, instances
+from rrmd_jax.experiments import yardsticks
 
 OWN = """
 from pathlib import Path
@@ -152,6 +153,12 @@ def test_a_baseline_that_leaves_the_simplex_does_not_set_the_optimum():
     (row,), least = rr.Comparison.load("out").table(), -np.log(1.125) / 2
     assert "outside the kernel's domain" in row["note"]
     assert row["relative_error"] == pytest.approx((row["objective"] - least) / -least)
+
+
+def test_the_reference_can_start_from_a_point_just_outside_the_domain():
+    problem, seen = made(), yardsticks.Seen(9.0, 9.0, np.array([-1e-5, 1, 1]), 1)
+    expected = rr.problems.reference(problem).objective
+    assert yardsticks.reference(problem, None, seen).value == pytest.approx(expected, 1e-9)
 
 
 def test_l1_is_part_of_the_objective_and_of_its_optimum():
