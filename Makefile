@@ -2,6 +2,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-newest lint docs paper benchmark constraints
 
@@ -9,13 +10,12 @@ demo: .venv/installed
 	$(BIN)/rrmd run quickstart
 
 test: .venv/developer
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal \
-	  $(if $(ALL),,-m "not slow")
+	$(BIN)/python $(PYTEST) $(if $(ALL),,-m "not slow")
 
 # A quick part of the suite on the newest jax, which needs a newer Python.
 test-newest: .venv/newest/installed
-	.venv/newest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal \
-	  tests/backend tests/drivers/test_drivers.py tests/drivers/test_mesh.py \
+	.venv/newest/bin/python $(PYTEST) tests/backend tests/drivers/test_mesh.py
+	.venv/newest/bin/python $(PYTEST) -m "not slow" tests/drivers/test_drivers.py \
 	  tests/objectives tests/transforms/test_transform.py rrmd_jax/drivers
 
 lint: .venv/developer
