@@ -45,7 +45,7 @@ def model(request, monkeypatch):
 # Most of the suite's time goes into compiling small programs, which takes a third as long so.
 HASTY = {"xla_backend_optimization_level": 0} | compiling.QUICKLY
 # These depend on the machine code, or run for long, and are compiled as for users.
-OPTIMISED = ("tests/backend/", "tests/kernels/", "tests/release/", "tomography.py")
+OPTIMISED = ("tests/backend/", "tests/kernels/", "tests/release/", "quantum_tomography.py")
 
 
 @pytest.fixture(scope="session")
