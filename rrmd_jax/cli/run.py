@@ -48,8 +48,9 @@ def draw(out: Path) -> None:
 
 def list_bundled() -> None:
     known = config.bundled()
+    width = max(map(len, known))
     for name, path in known.items():
-        print(f"{name:{max(map(len, known))}}  {config.load(path).config.description}")
+        print(f"{name:{width}}  {config.load(path).config.description}")
 
 
 def _run_one(source: config.Source, out: Path, image: str | None) -> None:

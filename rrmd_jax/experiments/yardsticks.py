@@ -17,6 +17,7 @@ from rrmd_jax.drivers.solving.solve import solve
 from rrmd_jax.experiments.results import Trials
 from rrmd_jax.kernels import Euclidean, Kernel
 from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.problems.optimum import feasible
 
 # `solve` may read the data as often as all the runs did, within these limits.
 _FEWEST_PASSES, _MOST_PASSES = 200, 10_000
@@ -99,7 +100,7 @@ def by(
 
 def reference(problem: problems.Problem, truth: Any, seen: Seen) -> Optimum:
     # A baseline without the constraint may end a hair outside it.
-    point = np.maximum(seen.point, 0) if problem.nonnegative else seen.point
+    point = feasible(problem, seen.point)
     found = problems.reference(problem, point if truth is None else truth.ravel())
     if found.objective > seen.least_final:  # A run has found a better local minimum.
         found = problems.reference(problem, point)

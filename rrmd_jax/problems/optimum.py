@@ -122,7 +122,7 @@ def _units(problem: Problem, x: Array) -> Array:
     return jnp.where(curvature > 0, curvature**-0.5, jnp.where(x == 0, 1, jnp.abs(x)))
 
 
-def _feasible(problem: Problem, x: np.ndarray) -> np.ndarray:
+def feasible(problem: Problem, x: np.ndarray) -> np.ndarray:
     x = x.clip(0) if problem.nonnegative else x
     return x / x.sum() if problem.multiplier else x
 
@@ -151,7 +151,7 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
             bounds=optimize.Bounds(floor * x / units, np.inf) if problem.nonnegative else None,
             options={"ftol": 1e-14, "gtol": 0, "maxiter": 30 if floor else 500, "maxcor": 20},
         )
-        x = _feasible(problem, units * found.x.view(x.dtype))
+        x = feasible(problem, units * found.x.view(x.dtype))
         before, value = value, float(_value(problem, x))
         if not floor and before - value <= 1e-11 * abs(value):
             break
@@ -167,7 +167,7 @@ def _polish(problem: Problem, x: np.ndarray) -> np.ndarray:
     for step in steps:
         if gap <= problem.rounding(x.dtype):
             break
-        moved = _feasible(problem, x + step(problem, x))
+        moved = feasible(problem, x + step(problem, x))
         new = problem.certificate(moved.reshape(problem.x0.shape))
         if new < gap:
             best, gap = moved, new
