@@ -1,7 +1,7 @@
 """What a release has promised: its public interface, and checkpoints that it wrote.
 
-Running this file records them from whichever `rrmd_jax` is importable. Do so only with a release,
-into a folder of its own: the samples are evidence of what users hold.
+`python tests/release/promises.py COMMIT` records them from whichever `rrmd_jax` is importable. Do
+so only with that release, and only once: the samples are evidence of what users hold.
 """
 
 import dataclasses
@@ -16,18 +16,36 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from least_squares import instance, loss, problem
+from method_cases import Extragradient
+from scipy import sparse
 
 import rrmd_jax as rr
 from rrmd_jax import kernels as K
 
 KEY, SAVED, EPOCHS = jax.random.key(11), 3, 8
 DECAY = rr.schedules.Polynomial(0.3, 0.75)
-MODULES = ("", ".kernels", ".problems", ".schedules", ".theory")
+SAMPLES = Path(__file__).parents[1] / "samples"
+MODULES = (
+    "",
+    ".estimators",
+    ".kernels",
+    ".orders",
+    ".problems",
+    ".schedules",
+    ".theory",
+    ".updates",
+)
 ELSEWHERE = (
     "rrmd_jax.cli:main",
     "rrmd_jax.drivers.solution:History",
     "rrmd_jax.experiments.audit_figure:plot_audit",
+    "rrmd_jax.objectives.batch:Batch",
 )
+SHOWN = {
+    "FiniteSum": ("size", "value", "grad", "row_grads", "batches"),
+    "BatchSum": ("size", "value", "grad", "batches"),
+    "Batch": ("rows", "weights", "share", "sum"),
+}
 
 
 def minimize(solver, **options):
@@ -68,7 +86,7 @@ def in_double(**more):
         return rr.minimize(*problem(np.float64), solver, key=KEY, **more)
 
 
-CALLS = {
+FIRST_CALLS = {
     "l1": minimize(rr.Solver(K.Euclidean(), DECAY, batch_size=4, momentum=0.5, l1=0.1)),
     "variance_reduction": minimize(
         rr.Solver(K.Burg(2.0), 0.3, batch_size=4, variance_reduction=True)
@@ -86,6 +104,96 @@ CALLS = {
     "several_groups": several_groups,
     "double": in_double,
 }
+
+
+def uneven_rows(n=24, d=400):
+    """Short rows, an empty one and a full one, with a count and a weight for each."""
+    rng = np.random.default_rng(5)
+    density = np.r_[np.full(n - 2, 0.01), 1, 0]
+    A = (rng.random((n, d)) * (rng.random((n, d)) < density[:, None])).astype(np.float32)
+    return sparse.csr_array(A), np.ceil(A.sum(1)), np.arange(n) % 4
+
+
+def sparse_rows(**more):
+    A, b, _ = uneven_rows()
+    solver = rr.Solver(K.Cosh(), 0.01, batch_size=5)
+    return rr.minimize(rr.FiniteSum(loss, (A, b)), np.zeros(400, "f4"), solver, key=KEY, **more)
+
+
+def weights(**more):
+    A, b, x0 = instance()
+    f = rr.FiniteSum(loss, (A, b), weights=np.arange(10) % 3, penalty=lambda x: x @ x / 10)
+    return rr.minimize(f, x0, rr.Solver(K.Shannon(), DECAY, batch_size=4), key=KEY, **more)
+
+
+def ready_made(build):
+    """A run on a weighted problem with a sparse matrix."""
+
+    def call(**more):
+        made = build(*uneven_rows())
+        solver = rr.Solver(made.kernel, 0.02, batch_size=5)
+        return rr.minimize(made.objective, made.x0, solver, key=KEY, **more)
+
+    return call
+
+
+def per_row(**more):
+    A, _, x0 = instance()
+    f = rr.FiniteSum(
+        lambda x, v: jnp.sum((x["W"] * x["H"] - v) ** 2), np.abs(A), per_row={"W": True, "H": False}
+    )
+    solver = rr.Solver(K.Shannon(), 0.1, batch_size=4, momentum=0.5)
+    return rr.minimize(f, {"W": np.ones(10, "f4"), "H": x0}, solver, key=KEY, **more)
+
+
+def batch_sum(**more):
+    def noisy(x, batch, key, seen):
+        a, b = batch
+        return jnp.mean((a @ x - b + jax.random.normal(key, b.shape) / 10) ** 2), seen + len(b)
+
+    A, b, x0 = instance()
+    solver = rr.Solver(K.Euclidean(), 0.05, batch_size=4)
+    return rr.minimize(rr.BatchSum(noisy, (A, b), state=0), x0, solver, key=KEY, **more)
+
+
+def measured_step(epochs, **more):
+    """Its steps depend on the epochs that remain, so it is stopped rather than cut short."""
+
+    def is_there(so_far):
+        return epochs < EPOCHS and so_far.history.epochs[-1] >= epochs
+
+    solver = rr.Solver(K.Shannon(), batch_size=4)
+    return rr.minimize(*problem(n=200), solver, epochs=EPOCHS, key=KEY, callback=is_there, **more)
+
+
+SECOND_CALLS = {
+    "measured_step": measured_step,
+    "saga_with_grab": minimize(
+        rr.Solver(K.Shannon(), 0.1, rr.orders.GraB(), 4, estimator=rr.estimators.SAGA())
+    ),
+    "optax": minimize(rr.OptaxSolver(optax.adam, batch_size=4, step_size=0.05)),
+    "own_method": minimize(Extragradient(K.Shannon(), 0.1)),
+    "sparse_rows": sparse_rows,
+    "weights": weights,
+    "per_row": per_row,
+    "batch_sum": batch_sum,
+    "poisson": ready_made(lambda A, b, w: rr.problems.poisson(A, b, background=0.5, weights=w)),
+    "logistic": ready_made(
+        lambda A, b, w: rr.problems.logistic(A, b > 2, intercept=True, weights=w)
+    ),
+    "mixture": ready_made(lambda A, b, w: rr.problems.mixture(A[:-1], w[:-1])),
+}
+CALLS = {"b4dc8f9": FIRST_CALLS, "09916da": SECOND_CALLS}
+
+
+def comparison():
+    methods = {
+        "RRMD": [rr.Solver(K.Shannon(), step, batch_size=4) for step in (0.03, 0.3)],
+        "Adam": rr.OptaxSolver(optax.adam(0.05), batch_size=4),
+    }
+    keys, tuning_keys = jax.random.split(KEY, (2, 2))
+    options = {"epochs": 4, "record": lambda x: {"total": x.sum()}, "optimum": "best"}
+    return rr.compare(*problem(), methods, keys=keys, tuning_keys=tuning_keys, **options)
 
 
 def arrays(solution):
@@ -115,6 +223,15 @@ def fields(kind):
     return [name for name in names if not name.startswith("_")]
 
 
+def is_public(kind, member):
+    """Whether the reference shows a member. Of some classes it shows only a few."""
+    if issubclass(kind, rr.kernels.Kernel):
+        return hasattr(rr.kernels.Kernel, member)
+    if issubclass(kind, rr.problems.Problem):
+        return member in ("certifies", "certificate")
+    return member in SHOWN.get(kind.__name__, [member])
+
+
 def describe(name):
     found = find(name)
     if inspect.ismodule(found):
@@ -125,7 +242,7 @@ def describe(name):
         return {name: {"members": {key: int(value) for key, value in found.__members__.items()}}}
     described = {name: {"parameters": parameters(found.__init__)[1:], "fields": fields(found)}}
     for member in sorted(set(dir(found)) - set(dir(tuple)) - set(fields(found))):
-        if not member.startswith("_"):
+        if not member.startswith("_") and is_public(found, member):
             is_method = callable(getattr(found, member))
             described |= describe(f"{name}.{member}") if is_method else {f"{name}.{member}": {}}
     return described
@@ -138,9 +255,13 @@ def interface():
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1])
+    folder = SAMPLES / f"release_{sys.argv[1]}"
+    folder.mkdir()
     lines = (f" {json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface().items())
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for name, call in CALLS.items():
+    for name, call in CALLS[sys.argv[1]].items():
         call(epochs=SAVED, checkpoint=folder / f"{name}.checkpoint")
         np.savez(folder / f"{name}.npz", **arrays(call(epochs=EPOCHS)))
+    found = comparison()
+    found.save(folder / "comparison")
+    (folder / "comparison.json").write_text(json.dumps(found.table(), indent=1) + "\n")

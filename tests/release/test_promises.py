@@ -1,8 +1,7 @@
-"""Programs and files from release b4dc8f9 keep working."""
+"""Programs and files from every release keep working."""
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import promises
@@ -12,12 +11,20 @@ from least_squares import assert_close
 import rrmd_jax as rr
 from rrmd_jax.drivers import loop
 
-SAMPLES = Path(__file__).parents[1] / "samples" / "release_b4dc8f9"
-INTERFACE = json.loads((SAMPLES / "interface.json").read_text())
+FOLDERS = {release: promises.SAMPLES / f"release_{release}" for release in promises.CALLS}
+INTERFACES = {
+    release: json.loads((folder / "interface.json").read_text())
+    for release, folder in FOLDERS.items()
+}
 
 
-@pytest.mark.parametrize("name", promises.CALLS)
-def test_a_released_checkpoint_resumes_to_the_released_result(name, tmp_path, monkeypatch):
+def pairs(names_by_release):
+    return [(release, name) for release, names in names_by_release.items() for name in names]
+
+
+@pytest.mark.parametrize(("release", "name"), pairs(promises.CALLS))
+def test_a_released_checkpoint_resumes_to_the_released_result(release, name, tmp_path, monkeypatch):
+    samples, call = FOLDERS[release], promises.CALLS[release][name]
     advance, begun = loop.advance, []
 
     def watched(*arguments, **options):
@@ -25,19 +32,31 @@ def test_a_released_checkpoint_resumes_to_the_released_result(name, tmp_path, mo
         return advance(*arguments, **options)
 
     monkeypatch.setattr(loop, "advance", watched)
-    path = shutil.copy(SAMPLES / f"{name}.checkpoint", tmp_path)
+    path = shutil.copy(samples / f"{name}.checkpoint", tmp_path)
     # The second call reads what the first one wrote over the sample.
-    promises.CALLS[name](epochs=promises.SAVED + 1, checkpoint=path)
-    found = promises.arrays(promises.CALLS[name](epochs=promises.EPOCHS, checkpoint=path))
+    call(epochs=promises.SAVED + 1, checkpoint=path)
+    found = promises.arrays(call(epochs=promises.EPOCHS, checkpoint=path))
     assert min(begun) == promises.SAVED
-    with np.load(SAMPLES / f"{name}.npz") as expected:
+    with np.load(samples / f"{name}.npz") as expected:
         assert {k: v.dtype for k, v in found.items()} == {k: v.dtype for k, v in expected.items()}
         assert_close(found, dict(expected), found[".history.objective"].dtype)
 
 
-@pytest.mark.parametrize("name", INTERFACE)
-def test_a_released_name_takes_the_released_arguments(name):
-    released, found = INTERFACE[name], promises.find(name)
+def test_a_released_comparison_opens_and_is_found_again(tmp_path):
+    samples = FOLDERS["09916da"]
+    table = json.loads((samples / "comparison.json").read_text())
+    saved = rr.Comparison.load(samples / "comparison")
+    assert saved.table() == table
+    assert len(saved.plot(y="total").lines) == len(table)
+    saved.save(tmp_path / "again")
+    assert rr.Comparison.load(tmp_path / "again").table() == table
+    for row, released in zip(promises.comparison().table(), table, strict=True):
+        assert row == pytest.approx(released, abs=200 * float(np.finfo(np.float32).eps))
+
+
+@pytest.mark.parametrize(("release", "name"), pairs(INTERFACES))
+def test_a_released_name_takes_the_released_arguments(release, name):
+    released, found = INTERFACES[release][name], promises.find(name)
     if not released:
         return
     now = promises.describe(name)[name]
