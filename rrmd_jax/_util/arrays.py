@@ -53,19 +53,25 @@ def dense(array: Any) -> Any:
     return array.toarray() if is_sparse(array) else array
 
 
-def named_leaves(name: str, tree: PyTree) -> dict[str, Any]:
+def named_leaves(name: str, tree: PyTree, is_leaf: Callable | None = None) -> dict[str, Any]:
     """A pytree's arrays under their names. JAX's sparse ones, which are pytrees too, stay whole."""
-    leaves = jax.tree.leaves_with_path(tree, _is_jax_sparse)
+    leaves = jax.tree.leaves_with_path(tree, _or_sparse(is_leaf))
     return {name + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
 
 
-def map_named(function: Callable[[str, Any], Any], name: str, tree: PyTree) -> PyTree:
+def map_named(
+    function: Callable[[str, Any], Any], name: str, tree: PyTree, is_leaf: Callable | None = None
+) -> PyTree:
     """function(its name, array) for each of a pytree's arrays."""
 
     def apply(path: tuple, leaf: Any) -> Any:
         return function(name + jax.tree_util.keystr(path), leaf)
 
-    return jax.tree.map_with_path(apply, tree, is_leaf=_is_jax_sparse)
+    return jax.tree.map_with_path(apply, tree, is_leaf=_or_sparse(is_leaf))
+
+
+def _or_sparse(is_leaf: Callable | None) -> Callable[[Any], bool]:
+    return lambda node: _is_jax_sparse(node) or (is_leaf is not None and is_leaf(node))
 
 
 def entry(name: str, index: Any) -> str:

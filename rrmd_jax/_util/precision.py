@@ -4,8 +4,9 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import DTypeLike
+from jaxtyping import Array, DTypeLike
 
 from rrmd_jax._util import arrays
 
@@ -61,6 +62,11 @@ def as_floats(array: Any) -> Any:
     if not isinstance(array, jax.Array) and array.dtype.itemsize > 2 and array.size:
         dtype = dtype if array.min() >= -(2**24) and array.max() <= 2**24 else np.float64
     return array.astype(dtype)
+
+
+def widened(value: Any, like: Array) -> Array:
+    """`value` in at least the precision of `like`, so that float32 data has a float64 objective."""
+    return value.astype(jnp.promote_types(value.dtype, like.real.dtype))
 
 
 def _cast(name: str, array: Any, dtype: DTypeLike | None) -> tuple[Any, bool]:

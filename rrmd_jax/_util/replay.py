@@ -1,11 +1,12 @@
 """Run a function's trace again, with some of its operations replaced."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.extend
+import numpy as np
 from jaxtyping import PyTree
 
 # From an equation of a trace to the function that stands for it.
@@ -24,10 +25,16 @@ def rewritten(function: Callable, rule: Rule) -> Callable:
 
 def run(rule: Rule, trace: Any, *arguments: Any) -> list:
     jaxpr = getattr(trace, "jaxpr", trace)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*trace.consts, *arguments], strict=True))
+    values = dict(
+        zip(
+            [*jaxpr.constvars, *jaxpr.invars],
+            [*getattr(trace, "consts", ()), *arguments],
+            strict=True,
+        )
+    )
 
     def read(var: Any) -> Any:
-        return var.val if isinstance(var, jax.extend.core.Literal) else values[var]
+        return var.val if _is_literal(var) else values[var]
 
     for equation in jaxpr.eqns:
         with equation.ctx.manager:
@@ -35,6 +42,38 @@ def run(rule: Rule, trace: Any, *arguments: Any) -> list:
         results = results if equation.primitive.multiple_results else [results]
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def without_repeats(rule: Callable[[Any, Callable], Callable]) -> Rule:
+    """A rule under which an operation that is repeated on the same values gives its first result.
+
+    `rule(equation, inline)` may call `inline(trace, *arguments)` to run an inner trace likewise.
+    """
+    seen: dict[Hashable, tuple] = {}
+
+    def remembering(equation: Any) -> Callable:
+        function = rule(equation, functools.partial(run, remembering))
+
+        def apply(*operands: Any) -> Any:
+            pairs = zip(equation.invars, operands, strict=True)
+            names = [_spelling(var) if _is_literal(var) else id(value) for var, value in pairs]
+            key = equation.primitive, *equation.params.items(), *names
+            if equation.effects or key not in seen:
+                # The operands are kept, lest another value get the `id` of one.
+                seen[key] = operands, function(*operands)
+            return seen[key][1]
+
+        return apply
+
+    return remembering
+
+
+def _is_literal(var: Any) -> bool:
+    return isinstance(var, jax.extend.core.Literal)
+
+
+def _spelling(literal: Any) -> Hashable:
+    return literal.aval, np.asarray(literal.val).tobytes()
 
 
 def operation(equation: Any) -> Callable:

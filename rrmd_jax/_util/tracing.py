@@ -14,7 +14,7 @@ import jax.extend.linear_util
 import numpy as np
 from jaxtyping import PyTree
 
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import checks, replay, trees
 
 # Parameters that say where an operation runs, or hold Python code that has not been traced yet.
 _NO_ARITHMETIC = (
@@ -40,6 +40,16 @@ def abstract(tree: PyTree) -> PyTree:
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
     return jax.tree.map(describe, tree)
+
+
+def ignores_shape(function: Callable, like: Any) -> bool:
+    """Whether a function of one array holds no array of that shape, and never counts its entries."""
+    shape = jax.export.symbolic_shape(",".join(f"n{axis}" for axis in range(like.ndim)))
+    try:
+        trace = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, like.dtype))
+    except (TypeError, ValueError, jax.errors.InconclusiveDimensionOperation):
+        return False
+    return not {"dim_as_value", "iota"} & set(replay.names(*trace.eqns))
 
 
 class Fingerprint(NamedTuple):

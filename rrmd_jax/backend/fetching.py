@@ -15,10 +15,15 @@ from rrmd_jax._util import tracing
 OPERATION = "pure_callback"
 
 
+def is_on_host() -> bool:
+    """Whether the device's memory is the host's."""
+    return jax.default_backend() == "cpu"
+
+
 def in_place(array: Any) -> Array | None:
     """A JAX array on the very memory of a NumPy one, if the device is a CPU and can use it."""
     suits = isinstance(array, np.ndarray) and array.flags.c_contiguous and array.dtype.isnative
-    if not suits or not array.size or jax.default_backend() != "cpu" or tracing.is_transformed():
+    if not suits or not array.size or not is_on_host() or tracing.is_transformed():
         return None
     # A copy is made in silence, as for a start that is not aligned, so a few entries go first.
     probe = jax.device_put(array.ravel()[:16], may_alias=True)

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
@@ -32,6 +32,15 @@ def double_precision(tree: PyTree = None) -> Iterator[PyTree]:
 def full_precision() -> contextlib.AbstractContextManager:
     """Matrix products keep all their digits, unless the user has chosen otherwise."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def with_size(compute: Callable[[int], PyTree], on_cpu: int, elsewhere: int) -> PyTree:
+    """`compute(size)`, for the size that suits the platform for which a program is lowered."""
+    if on_cpu == elsewhere:
+        return compute(on_cpu)
+    return jax.lax.platform_dependent(
+        cpu=lambda: compute(on_cpu), default=lambda: compute(elsewhere)
+    )
 
 
 def shareable(array: Array) -> Array | np.ndarray:

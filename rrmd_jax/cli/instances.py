@@ -1,7 +1,7 @@
 """From a config's `[problem]` to an objective, a kernel and a start."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +33,8 @@ class Plan(NamedTuple):
     entries_to_draw: int
     checksum: str | None = None  # of what was read from the user's files
     notes: tuple[str, ...] = ()
+    # Gives those that earlier releases may have stored for the same data.
+    earlier_checksums: Callable[[], Iterable[str]] = tuple
 
 
 class MissingImageError(ValueError):
@@ -44,8 +46,16 @@ def prepare(source: Source, image: str | None = None) -> Plan:
     plan = _plan(source, image)
     if not (code := _own_files(source)):
         return plan
-    texts = [np.frombuffer(text, np.uint8) for text in (str(plan.checksum).encode(), *code)]
-    return plan._replace(checksum=_checksum(texts))
+
+    def with_code(checksum: str | None) -> str:
+        return _checksum(
+            [np.frombuffer(text, np.uint8) for text in (str(checksum).encode(), *code)]
+        )
+
+    return plan._replace(
+        checksum=with_code(plan.checksum),
+        earlier_checksums=lambda: map(with_code, plan.earlier_checksums()),
+    )
 
 
 def _own_files(source: Source) -> list[bytes]:
@@ -78,9 +88,23 @@ def _own(part: Part, source: Source) -> Plan:
     else:
         raise ValueError(f"{part.name} must return (f, x0, kernel) or a Problem, got {made!r:.80}.")
     f, x0 = instance.objective, instance.x0
-    sums = " ".join(identity.checksums((f.data, f.fixed_arrays(), x0))).encode()
-    unknowns = sum(leaf.size for leaf in jax.tree.leaves(x0))
-    return Plan(lambda: instance, unknowns, 0, hashlib.sha256(sums).hexdigest())
+    arrays, unknowns = (
+        (f.data, f.fixed_arrays(), x0),
+        sum(leaf.size for leaf in jax.tree.leaves(x0)),
+    )
+
+    def joined(checksums: list[str]) -> str:
+        return hashlib.sha256(" ".join(checksums).encode()).hexdigest()
+
+    checksum = joined(identity.checksums(arrays))
+    return Plan(
+        lambda: instance,
+        unknowns,
+        0,
+        checksum,
+        (),
+        lambda: map(joined, identity.earlier_checksums(arrays)),
+    )
 
 
 def _picture(problem: Picture, source: Source, image: str | None) -> Plan:

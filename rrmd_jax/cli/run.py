@@ -67,7 +67,8 @@ def _run_one(source: config.Source, out: Path, image: str | None) -> None:
             print(note)
         compare.require_room(source, plan)
         with folder.locked(out):
-            if folder.claim(out, source.name, source.config.model_dump(), plan.checksum, changes):
+            known = source.name, source.config.model_dump(), plan.checksum
+            if folder.claim(out, *known, changes, plan.earlier_checksums):
                 results, where = folder.read(out), "Nothing was run: these results were already in"
             else:
                 with own_code.blaming(None):

@@ -1,112 +1,42 @@
 """Spread runs and rows over a mesh of devices."""
 
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import PyTree
 
 from rrmd_jax._util import checks, trees
-from rrmd_jax.backend import chunks, platform
-from rrmd_jax.objectives import streaming
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.batch_sum import BatchSum
-from rrmd_jax.objectives.finite_sum import FiniteSum
-from rrmd_jax.objectives.objective import Objective, Quantity
-from rrmd_jax.objectives.over_rows import OverRows
-from rrmd_jax.objectives.row_unknowns import RowUnknowns
+from rrmd_jax.objectives.objective import Objective, arranged, arrangement, overridden
+from rrmd_jax.rows import sharded, stores
+from rrmd_jax.rows.sharded import ROWS, Stretch
+from rrmd_jax.rows.table import Table
 
-RUNS, ROWS = "runs", "rows"
+RUNS = "runs"
 
 
-class SplitSum(Objective):
-    """A `FiniteSum` of which each device along `rows` holds one stretch, inside `shard_map`.
+@jax.tree_util.register_static
+class _SplitData:
+    """What `f.data` is on a mesh of rows, so that a method cannot take a stretch for all of it."""
 
-    Every device draws the whole order, so the iterates are those of a single device. How a batch
-    falls on the devices decides no branch, since an accelerator would wait for the host there.
-    """
-
-    local: FiniteSum  # padded at the end, so that all stretches are equally long
-    rows: int = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        return self.rows
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name in ("local", "rows") or not hasattr(self.local, name):
-            raise AttributeError(name)
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise ValueError(
-            f"This solver reads f.{name}, but on a mesh of rows no device holds all of f. Use only "
-            "its size, value, grad, row_grads and batches, or a mesh of runs."
+            "This solver reads f.data, but on a mesh of rows no device holds all of it. Use only "
+            "f's size, value, grad, row_grads and batches, or a mesh of runs."
         )
 
-    def sum_all(self, quantity: Quantity, x: PyTree) -> PyTree:
-        return lax.psum(self.local.sum_all(quantity, x, self.size - self._first_row()), ROWS)
+    __getitem__ = __iter__ = __len__ = __array__ = __matmul__ = __rmatmul__ = _refuse
 
-    def sum_batch(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
-        local, held = self._locate(batch)
-        if chunks.is_small_model(x, self.local.row_table):
-            # Computing on all B places costs less than sending rows would.
-            held &= True if batch.mask is None else batch.mask != 0
-            rows = jnp.where(held, local, local[held.argmax()])
-            weights = held if batch.factors is None else held * batch.factors
-            total = self.local.sum_batch(quantity, x, Batch(rows, None, weights, 1.0, batch.size))
-            return lax.psum(trees.zero_unless(held.any(), total), ROWS)
+    def __getattr__(self, name: str) -> Any:
+        return object.__getattribute__(self, name) if name.startswith("_") else self._refuse()
 
-        # The devices deal the rows out afresh, so that each has its share whatever the order.
-        share = math.ceil(batch.size / lax.axis_size(ROWS))
-        places = jnp.arange(share * lax.axis_size(ROWS)).reshape(-1, share)
-        rows, mine = jnp.minimum(places, batch.size - 1), places[lax.axis_index(ROWS)]
-        own = rows[lax.axis_index(ROWS)]
-        holders = batch.rows[own] // self.local.size
 
-        def deal(leaf: Array) -> Array:
-            return lax.all_to_all(leaf[local[rows]], ROWS, 0, 0)[holders, jnp.arange(share)]
-
-        dealt = self.local.with_table(jax.tree.map(deal, self.local.row_table))
-        weights = (mine < batch.size) * (True if batch.mask is None else batch.mask[own])
-        whole = Batch(jnp.uint32(0), None, weights, 1.0, share)
-        return lax.psum(dealt.sum_batch(quantity, x, whole), ROWS)
-
-    def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:
-        local, held = self._locate(batch)
-        found = self.local.for_each(quantity, x, Batch(local, None, None, 1.0, batch.size))
-        own = jax.vmap(trees.zero_unless)(held, found)
-        return lax.psum(own, ROWS)
-
-    def for_stacked_runs(self) -> "SplitSum":
-        return SplitSum(self.local.for_stacked_runs(), self.rows)
-
-    def shared_by(self, runs: int) -> "SplitSum":
-        return SplitSum(self.local.shared_by(runs), self.rows)
-
-    def with_floor(self, power: Array) -> "SplitSum":
-        return SplitSum(self.local.with_floor(power), self.rows)
-
-    @property
-    def row_unknowns(self) -> RowUnknowns | None:
-        return self.local.row_unknowns
-
-    def in_window(self, rows: Array) -> "SplitSum":
-        return SplitSum(self.local.in_window(rows), self.rows)
-
-    def _first_row(self) -> Int[Array, ""]:
-        return lax.axis_index(ROWS) * self.local.size
-
-    def _locate(self, batch: Batch) -> tuple[Int[Array, " b"], Bool[Array, " b"]]:
-        """The place of each row on this device, and whether it is here at all."""
-        local = batch.rows.astype(jnp.int32) - self._first_row()
-        held = (local >= 0) & (local < self.local.size)
-        return jnp.clip(local, 0, self.local.size - 1).astype(jnp.uint32), held
+_SPLIT_DATA = _SplitData()
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
@@ -122,46 +52,32 @@ def as_mesh(mesh: Any) -> Mesh | None:
     return Mesh(devices.reshape(shape), (RUNS, ROWS), axis_types=(AxisType.Auto,) * 2)
 
 
-def place_data(f: OverRows, mesh: Mesh | None) -> Any:
+def place_data(f: Objective, mesh: Mesh | None) -> Objective:
     """`f` with its data on the mesh: split along `rows`, and shared along `runs`."""
     if mesh is None:
         return f
-    if mesh.shape[ROWS] > 1 and streaming.host_arrays(f.data):
+    rest, table = replicate(trees.replace(f, data=None), mesh), f.row_table
+    assert isinstance(table, Table)
+    if mesh.shape[ROWS] == 1:
+        return trees.replace(rest, data=jax.tree.map(lambda a: sharded.shared(a, mesh), f.data))
+    if table.hosts:
         raise ValueError(
             "Streamed data lies on no device, so a mesh of rows has nothing to split. Use a mesh "
             "of runs, or leave out stream=True."
         )
-    if mesh.shape[ROWS] > 1 and isinstance(f, FiniteSum) and (names := f.overridden()):
+    if isinstance(rest, BatchSum):
+        # XLA splits its batches, and could not tell which entries belong to a sparse row.
+        def place(leaf: Any) -> Any:
+            return replicate(leaf, mesh) if stores.is_store(leaf) else sharded.split(leaf, mesh)
+
+        data = jax.tree.map(place, f.data, is_leaf=stores.is_store)
+        return trees.replace(rest, data=data).sharded(P(ROWS))
+    if names := overridden(f):
         raise ValueError(
             f"{type(f).__name__} overrides {names[0]}, which cannot be split over a mesh of rows. "
             "Put the change into the loss, or use a mesh of runs."
         )
-    spare = -f.size % mesh.shape[ROWS]
-    sharding = NamedSharding(mesh, P(ROWS))
-
-    def place(leaf: Array) -> Array:
-        if checks.is_traced(leaf) or len(leaf.sharding.device_set) > 1:
-            return jax.device_put(_padded(leaf, spare), sharding)
-        shape, stretches = (f.size + spare, *leaf.shape[1:]), {}
-        whole = platform.shareable(leaf)
-        for device, index in sharding.addressable_devices_indices_map(shape).items():
-            assert index is not None
-            start, stop, _ = index[0].indices(shape[0])
-            part = whole if mesh.shape[ROWS] == 1 else whole[min(start, f.size - 1) : stop]
-            stretches[device] = jax.device_put(_padded(part, stop - start - len(part)), device)
-            # A stretch that was cut out on the first device is freed before the next is.
-            stretches[device].block_until_ready()
-        return jax.make_array_from_single_device_arrays(shape, sharding, [*stretches.values()])
-
-    rest = replicate(f.with_table(jax.tree.map(lambda _: np.float32(0), f.row_table)), mesh)
-    placed = rest.with_table(jax.tree.map(place, f.row_table))
-    if mesh.shape[ROWS] == 1:
-        return placed
-    return placed.sharded(P(ROWS)) if isinstance(f, BatchSum) else SplitSum(placed, f.size)
-
-
-def _padded(rows: Any, spare: int) -> Any:
-    return jnp.concatenate([rows, rows[np.full(spare, -1)]]) if spare else rows
+    return arranged(trees.replace(rest, data=_SPLIT_DATA), table=sharded.stretches(table, mesh))
 
 
 def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
@@ -192,14 +108,13 @@ def over_tasks(function: Callable, job: Any, shared: PyTree, tasks: PyTree, runs
     runs //= 1 if job.mesh is None else job.mesh.shape[RUNS]
 
     def on_device(job: Any, shared: PyTree, tasks: PyTree) -> PyTree:
-        return function(trees.replace(job, f=job.f.shared_by(runs)), shared, tasks)
+        return function(trees.replace(job, f=arranged(job.f, runs=runs)), shared, tasks)
 
     if job.mesh is None:
         return on_device(job, shared, tasks)
     specs = jax.tree.map(lambda _: P(), job)
-    if isinstance(job.f, SplitSum):
-        split = specs.f.local.with_table(jax.tree.map(lambda _: P(ROWS), job.f.local.row_table))
-        specs = trees.replace(specs, f=SplitSum(split, job.f.size))
+    if isinstance(table := arrangement(job.f).table, Stretch):
+        specs = trees.replace(specs, f=arranged(specs.f, table=table.specs))
     # A loss that sees a whole batch is left to XLA to split, statistics over the batch and all.
     by_hand = {RUNS} if isinstance(job.f, BatchSum) and job.mesh.shape[ROWS] > 1 else {RUNS, ROWS}
     # With `check_vma`, a gradient at a point that the runs share would be summed over devices.

@@ -19,6 +19,7 @@ from rrmd_jax.drivers.groups import Group, Tasks
 from rrmd_jax.drivers.solution import History, LastStates, Solution, Status
 from rrmd_jax.methods import traits
 from rrmd_jax.methods.adapter import Method
+from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import Objective
 
 # A run that ends this far above its start has blown up, though it is still finite.
@@ -123,7 +124,7 @@ def advance(
         def one(task: Tasks, runs: Run) -> Run:
             move = _mover(job, shared, task, len(runs.status), fuse)
             epoch = functools.partial(_epoch_of_task, job, shared, task, move)
-            is_lone = job.record_every == len(runs.status) == 1
+            is_lone = job.record_every == len(runs.status) == 1 and isinstance(job.f, FiniteSum)
             if span and is_lone and (together := job.f.points_at_once(job.x0)) > 1:
                 return _in_blocks(job, shared, task, epoch, span, together, runs)
 
@@ -184,7 +185,7 @@ def _layout(states: PyTree) -> Hashable:
 
 def _mover(job: Job, shared: Method, task: Tasks, width: int, fuse: bool) -> Callable:
     """The function that takes the states of a task's runs through the epoch after `finished`."""
-    f = job.f.for_stacked_runs() if width > 1 else job.f
+    f = job.f
 
     def epoch(finished: Array, own: Method, steps: Any, state: Any) -> Any:
         function = fusing.unrolled(Method.epoch, job.unroll)

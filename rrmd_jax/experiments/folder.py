@@ -8,7 +8,7 @@ import math
 import platform
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -49,15 +49,18 @@ def claim(
     config: dict,
     checksum: str | None,
     changes: Callable[[dict], list[str]],
+    earlier_checksums: Callable[[], Iterable[str]] = tuple,
 ) -> bool:
     """Make a locked folder ready for this config, and say whether it holds its results already.
 
-    `changes` gives the keys in which a stored config differs from it.
+    `changes` gives the keys in which a stored config differs from it. An earlier release may have
+    known the same data by one of the `earlier_checksums`.
     """
     if (folder / MANIFEST).exists():
         manifest = read_manifest(folder)
         changed = changes(manifest["config"])
-        changed += ["data"] * (manifest["data_checksum"] != checksum)
+        if (stored := manifest["data_checksum"]) != checksum and stored not in earlier_checksums():
+            changed.append("data")
         if not changed:
             return manifest["finished"]
         if any((folder / file).exists() for file in _OUTPUTS):

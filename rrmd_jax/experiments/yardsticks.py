@@ -17,6 +17,7 @@ from rrmd_jax.drivers.solving.solve import solve
 from rrmd_jax.experiments.results import Trials
 from rrmd_jax.kernels import Euclidean, Kernel
 from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.objective import overridden
 from rrmd_jax.problems.optimum import feasible
 
 # `solve` may read the data as often as all the runs did, within these limits.
@@ -74,7 +75,7 @@ def by(
         return Optimum(seen.least, "best")
 
     def solved(seen: Seen) -> Optimum:
-        if not isinstance(f, FiniteSum) or f.overridden():
+        if not isinstance(f, FiniteSum) or overridden(f):
             return best(seen)
         start = seen.point if kernel.contains(seen.point) else x0
         passes = int(np.clip(seen.passes, _FEWEST_PASSES, _MOST_PASSES))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import checks, trees
 from rrmd_jax.kernels import parameters, vectors
 from rrmd_jax.kernels.geometry import Geometry, Layout, as_geometry, entrywise, point_map
 
@@ -115,6 +115,11 @@ class Affine(Geometry):
     @property
     def uniform(self) -> bool:
         return self.radial and self.kernel.uniform
+
+    def of_entries(self, entries: parameters.SomeEntries) -> Geometry | None:
+        if self.matrix is not None or (inner := self.kernel.of_entries(entries)) is None:
+            return None
+        return entries.narrow(trees.replace(self, kernel=inner), "diagonal", "offset")
 
     def gain(self, norm: Array) -> Array:
         size = jnp.abs(self._diagonals(norm))

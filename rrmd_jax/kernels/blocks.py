@@ -14,6 +14,7 @@ from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels import vectors
 from rrmd_jax.kernels.base import Kernel
 from rrmd_jax.kernels.geometry import Geometry, as_geometry, entrywise, point_map
+from rrmd_jax.kernels.parameters import SomeEntries
 
 
 class _Part(NamedTuple):
@@ -130,6 +131,14 @@ class Blocks(Geometry):
     @property
     def boxlike(self) -> bool:
         return all(h.boxlike for h in self._members())
+
+    def of_entries(self, entries: SomeEntries) -> Geometry | None:
+        leaf = entries.leaf
+        for _, h, part in self.split(entries.x)[0]:
+            if h is not None and leaf < len(jax.tree.leaves(part)):
+                return h.of_entries(entries._replace(x=part, leaf=leaf))
+            leaf -= len(jax.tree.leaves(part))
+        return None
 
     def domain(self) -> str:
         named = zip(self.paths, self.kernels, strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from rrmd_jax._util import checks, functions, trees
+from rrmd_jax._util import checks, functions, tracing, trees
 from rrmd_jax.kernels import autodiff, parameters, roots, special, vectors
 from rrmd_jax.kernels.geometry import Geometry, Layout, entrywise, point_map
 
@@ -81,6 +81,12 @@ class Custom(Geometry):
     @property
     def boxlike(self) -> bool:
         return self.separable
+
+    def of_entries(self, entries: parameters.SomeEntries) -> Geometry | None:
+        leaf = jax.tree.leaves(entries.x)[entries.leaf]
+        if not self.separable or not tracing.ignores_shape(functions.unwrap(self.h), leaf):
+            return None
+        return entries.narrow(self, "lower", "upper", "center")
 
     def sum_blocks(self, tree: PyTree) -> PyTree:
         return tree if self.separable else vectors.total(tree)

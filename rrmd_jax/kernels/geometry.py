@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from rrmd_jax._util import checks, points, trees
 from rrmd_jax.backend import compiling
-from rrmd_jax.kernels import autodiff, vectors
+from rrmd_jax.kernels import autodiff, parameters, vectors
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.base import Kernel
 
@@ -113,6 +113,10 @@ class Geometry(Kernel):
         """Whether x obeys a linear equation, which leaves its dual point a free direction."""
         children = jax.tree.leaves(self, lambda node: isinstance(node, Kernel) and node is not self)
         return any(isinstance(child, Geometry) and child.restricted for child in children)
+
+    def of_entries(self, entries: parameters.SomeEntries) -> "Geometry | None":
+        """The kernel of some entries of one leaf, or None unless it acts on each by itself."""
+        return None
 
     def gain(self, norm: Array) -> Array:
         """For a radial kernel, the c in ∇h(x) = c·x on a block of this norm. It never falls."""

@@ -1,14 +1,14 @@
 """The numbers that kernels are built from: checked when given, fitted to a point when used."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from rrmd_jax._util import arrays, checks, points
+from rrmd_jax._util import arrays, checks, points, trees
 from rrmd_jax.kernels.vectors import cast
 
 
@@ -40,6 +40,25 @@ def fit(parameter: ArrayLike, leaf: Array, name: str) -> Array:
 def spread(parameter: PyTree, x: PyTree, name: str) -> PyTree:
     """`parameter` as a real tree shaped like x."""
     return jax.tree.map(lambda leaf, part: fit(part, leaf, name), x, match(parameter, x, name))
+
+
+class SomeEntries(NamedTuple):
+    """Some entries of x: those that `take` takes from the leaf of this number."""
+
+    x: PyTree
+    leaf: int
+    take: Callable[[Array], Array]
+
+    def narrow(self, kernel: Any, *names: str) -> Any:
+        """The kernel with these parameters cut down to the entries."""
+
+        def own(name: str, parameter: PyTree) -> Any:
+            part = jax.tree.leaves(match(parameter, self.x, name))[self.leaf]
+            like = jax.tree.leaves(self.x)[self.leaf]
+            return self.take(fit(part, like, name)) if jnp.ndim(part) else part
+
+        given = {name: value for name in names if (value := getattr(kernel, name)) is not None}
+        return trees.replace(kernel, **{name: own(name, value) for name, value in given.items()})
 
 
 def _read(name: str, value: Any) -> Any:

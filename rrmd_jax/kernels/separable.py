@@ -89,6 +89,9 @@ class Separable(Geometry):
     def block_axes(self) -> Layout:
         return ()
 
+    def of_entries(self, entries: parameters.SomeEntries) -> Geometry:
+        return entries.narrow(self, *(field.name for field in dataclasses.fields(self)))
+
     def sum_blocks(self, tree: PyTree) -> PyTree:
         return tree
 

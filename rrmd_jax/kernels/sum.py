@@ -11,6 +11,7 @@ from rrmd_jax._util import trees
 from rrmd_jax.kernels import roots, vectors
 from rrmd_jax.kernels.base import Kernel
 from rrmd_jax.kernels.geometry import Geometry, Layout, as_geometry, entrywise, point_map
+from rrmd_jax.kernels.parameters import SomeEntries
 
 
 class Sum(Geometry):
@@ -65,6 +66,10 @@ class Sum(Geometry):
     @property
     def block_axes(self) -> Layout:
         return self._leaders[0].block_axes if self._aligned else "whole"
+
+    def of_entries(self, entries: SomeEntries) -> Geometry | None:
+        terms = tuple(h.of_entries(entries) for h in self.terms)
+        return None if any(h is None for h in terms) else trees.replace(self, terms=terms)
 
     @property
     def boxlike(self) -> bool:

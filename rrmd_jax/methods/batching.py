@@ -2,10 +2,10 @@
 
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.orders.epochs import Order, as_part, draw
 from rrmd_jax.orders.named import Named
+from rrmd_jax.rows.batch import Batch
 
 
 def epoch_batches(

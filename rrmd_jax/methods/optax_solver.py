@@ -14,9 +14,9 @@ from rrmd_jax._util import checks, trees
 from rrmd_jax.backend import fusing
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.methods.batching import epoch_batches
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.objective import Objective, as_start
 from rrmd_jax.orders.epochs import Order, as_order, as_part
+from rrmd_jax.rows.batch import Batch
 
 
 class OptaxState(NamedTuple):

@@ -18,14 +18,14 @@ from rrmd_jax.backend import fusing
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import as_geometry
-from rrmd_jax.methods import windows
+from rrmd_jax.methods import sparse_steps, windows
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.methods.batching import epoch_batches, is_fixed
 from rrmd_jax.methods.estimators import SVRG, AbstractEstimator, Minibatch
 from rrmd_jax.methods.updates import AbstractUpdate, Descent, HeavyBall, Nesterov
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.objective import Objective, as_start
 from rrmd_jax.orders.epochs import Order, as_order, as_part, check_order
+from rrmd_jax.rows.batch import Batch
 
 
 class State(eqx.Module):
@@ -254,25 +254,32 @@ def _steps(solver: Solver, f: Objective, state: State) -> State:
 def step(solver: Solver, f: Objective, state: State, batch: Batch, step_size: Array) -> State:
     """One mirror step."""
     kernel, estimator, update = as_geometry(solver.kernel), estimator_of(solver), update_of(solver)
-    x, threshold, transform = state.x, state.threshold, None
+    x, threshold = state.x, state.threshold
 
-    estimated = estimator.estimate(f, x, batch, state.estimator)
-    grad, memory = _checked(estimator, "estimate", "gradient", estimated, x, state.estimator)
-    if solver.transform is not None:
-        grad, transform = solver.transform.update(grad, state.transform, x)
-    moved = update.move(x, optax.tree.cast_like(grad, x), step_size, state.velocity)
-    move, velocity = _checked(update, "move", "move", moved, x, state.velocity)
-    dual = kernel.advance(state.dual, optax.tree.cast_like(move, state.dual))
-    if solver.l1 is not None:
+    def find_move() -> tuple[PyTree, tuple]:
+        estimated, transform = estimator.estimate(f, x, batch, state.estimator), None
+        grad, memory = _checked(estimator, "estimate", "gradient", estimated, x, state.estimator)
+        if solver.transform is not None:
+            grad, transform = solver.transform.update(grad, state.transform, x)
+        moved = update.move(x, optax.tree.cast_like(grad, x), step_size, state.velocity)
+        move, velocity = _checked(update, "move", "move", moved, x, state.velocity)
+        return optax.tree.cast_like(move, state.dual), (memory, transform, velocity)
+
+    if solver.l1 is None:
+        dual, moved, carried = sparse_steps.advance(find_move, f, batch, kernel, state.dual, x)
+    else:
+        move, carried = find_move()
         weights = windows.l1_of_step(solver.l1, f, x, batch)
         fresh = jax.tree.map(lambda weight: jnp.asarray(step_size * weight, float), weights)
         pairs = jax.tree.map(update.threshold, fresh, threshold)
         applied, threshold = jax.tree.transpose(jax.tree.structure(fresh), None, pairs)
-        dual = kernel.shrink(dual, applied)
+        dual = kernel.shrink(kernel.advance(state.dual, move), applied)
+        moved = kernel.inverse(dual)
 
+    memory, transform, velocity = carried
     return dataclasses.replace(
         state,
-        **{"params" if state.iterate is None else "iterate": kernel.inverse(dual)},
+        **{"params" if state.iterate is None else "iterate": moved},
         dual=dual,
         velocity=velocity,
         threshold=threshold,

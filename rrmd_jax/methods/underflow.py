@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from rrmd_jax._util import trees
 from rrmd_jax.backend import stacking
 from rrmd_jax.kernels.geometry import Geometry
-from rrmd_jax.objectives.objective import Objective
+from rrmd_jax.objectives.objective import Objective, arranged
 
 # Floors, as powers of the least normal number: room for a small factor, and then for a square.
 _POWERS = (3 / 4, 1 / 3)
@@ -42,7 +42,7 @@ def guarded(
             return jnp.where(failed, new, old) if eqx.is_inexact_array(old) else new
 
         def again(result: PyTree) -> PyTree:
-            lifted = f.with_floor(jnp.where(failed, power, jnp.inf))
+            lifted = arranged(f, floor=jnp.where(failed, power, jnp.inf))
             return jax.tree.map(merge, compute(lifted), result)
 
         return lax.cond(stacking.any_run(failed), again, lambda same: same, result), None

@@ -16,8 +16,8 @@ from rrmd_jax._util import tracing
 from rrmd_jax.kernels import Blocks
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import Geometry
-from rrmd_jax.objectives.batch import Batch
-from rrmd_jax.objectives.objective import Objective
+from rrmd_jax.objectives.objective import Objective, arranged, arrangement
+from rrmd_jax.rows.batch import Batch
 
 Step = Callable[[Objective, Any, Batch], Any]
 
@@ -47,7 +47,7 @@ def in_windows(step: Step, init: Callable, f: Objective, kernel: Geometry, state
         def paste(is_own: bool, old: Array, new: Array) -> Array:
             return old.at[targets].set(new, mode="drop") if is_own else new
 
-        after = step(f.in_window(rows), jax.tree.map(cut, owned, state), batch)
+        after = step(arranged(f, window=rows), jax.tree.map(cut, owned, state), batch)
         return jax.tree.map(paste, owned, state, after)
 
     return windowed
@@ -58,7 +58,7 @@ def l1_of_step(l1: PyTree, f: Objective, x: PyTree, batch: Batch) -> PyTree:
     unknowns = f.row_unknowns
     if unknowns is None or l1 is None:
         return jax.tree.map(lambda weight: weight * batch.share, l1)
-    own = batch.share if unknowns.window is None else f.size / batch.size
+    own = batch.share if arrangement(f).window is None else f.size / batch.size
     return jax.tree.map(
         lambda is_own, weight: weight * (own if is_own else batch.share),
         *(unknowns.flags(x), l1_term.by_leaf(l1, x)),
@@ -82,10 +82,12 @@ def _owned_leaves(init: Callable, f: Any, kernel: Geometry, state: Any) -> PyTre
         shape = (n + 1, *leaf.shape[1:]) if is_own else leaf.shape
         return jax.ShapeDtypeStruct(shape, leaf.dtype)
 
-    jax.eval_shape(f.row_unknowns.of_row, x, jnp.uint32(0))  # It refuses a wrong number of rows.
+    jax.eval_shape(
+        f.row_unknowns.of_row, x, jnp.uint32(0), None
+    )  # It refuses a wrong number of rows.
     try:
         larger = jax.eval_shape(
-            lambda x: init(f.in_window(jnp.arange(n + 1)), x), jax.tree.map(grown, flags, x)
+            lambda x: init(arranged(f, window=jnp.arange(n + 1)), x), jax.tree.map(grown, flags, x)
         )
     except (TypeError, ValueError) as error:
         raise _NeedsAllRows(f"a part of the solver has to have all of them ({error})") from None

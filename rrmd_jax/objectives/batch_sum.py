@@ -14,11 +14,13 @@ from jaxtyping import Array, Float, Key, PyTree, UInt
 
 from rrmd_jax._util import checks, functions, tracing, trees, variable
 from rrmd_jax.backend import convolutions, platform
-from rrmd_jax.objectives import data as stored_data
-from rrmd_jax.objectives import sparse_loss, streaming
-from rrmd_jax.objectives.batch import Batch, as_batch
-from rrmd_jax.objectives.objective import Quantity, as_float
-from rrmd_jax.objectives.over_rows import OverRows, real_scalar
+from rrmd_jax.objectives.batch import as_batch
+from rrmd_jax.objectives.objective import Objective, Quantity, as_float, real_scalar
+from rrmd_jax.rows import in_place, stores, storing
+from rrmd_jax.rows.batch import Batch, adjacent
+from rrmd_jax.rows.chosen import Chosen
+
+_WHOLE = "The value or gradient of all of f, as SVRG takes,"
 
 
 class Training(eqx.Module):
@@ -32,7 +34,7 @@ class Training(eqx.Module):
     batch_size: int = eqx.field(static=True)
 
 
-class BatchSum(OverRows):
+class BatchSum(Objective):
     """The mean of a loss that sees a whole batch, such as that of a network in training.
 
     Each gradient that a solver takes gets a fresh key, and hands its new state on to the next.
@@ -70,18 +72,17 @@ class BatchSum(OverRows):
     def __init__(
         self, loss: Callable[..., Any], data: PyTree, *, state: PyTree = None, stream: bool = False
     ) -> None:
-        data = stored_data.as_given(data)
-        self.data, self._size = stored_data.stored(data, stream), stored_data.count_rows(data)
+        self.data, self._size = storing.stored(data, stream), storing.count_rows(data)
         for path, leaf in jax.tree.leaves_with_path(state):
             if not eqx.is_array_like(leaf):
                 raise TypeError(
                     f"state{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but state must "
                     "be a pytree of arrays. Let the loss close over the rest."
                 )
-        self.state = jax.tree.map(jnp.asarray, stored_data.on_device("state", state))
+        self.state = jax.tree.map(jnp.asarray, storing.on_device("state", state))
         # Equinox gives a module with five unset fields another structure once it is unflattened.
         self._types = self._held = self._note_size = self._sharding = None
-        like = stored_data.dense_shapes(self.data), tracing.abstract(self.state)
+        like = stores.row_shapes(self.data), tracing.abstract(self.state)
         self.loss = functions.jittable("loss", loss, "x, batch, key, state", like=like)
 
     @property
@@ -119,7 +120,7 @@ class BatchSum(OverRows):
         if self._types is not None or self._held is not None:  # An enclosing solver carries it.
             return None
         first = self._first_training(key, min(size, self.size))
-        batch = Batch(jnp.uint32(0), None, None, 1.0, first.batch_size)
+        batch = adjacent(first.batch_size)
 
         def widen(old: Array, new: Any) -> Array:
             return old if trees.is_key(old) else jnp.asarray(old, jnp.result_type(old, new))
@@ -192,22 +193,17 @@ class BatchSum(OverRows):
     def loss_calls(self, x: PyTree, batch_size: int | None) -> dict[str, tuple]:
         if batch_size is None:
             return {}
-        batch = stored_data.dense_shapes(self.data, (min(self.size, batch_size),))
+        batch = stores.row_shapes(self.data, (min(self.size, batch_size),))
         return {"loss": (functions.unwrap(self.loss), x, batch, jax.random.key(0), self.state)}
 
     def fixed_arrays(self) -> dict[str, PyTree]:
         return {"state": self.state}
 
-    def sum_all(self, quantity: Quantity, x: PyTree) -> NoReturn:
-        self.require_exact("The value or gradient of all of f, as SVRG takes,")
+    def summed(self, quantity: Quantity, x: PyTree, batch: Batch | None = None) -> NoReturn:
+        self.require_exact(_WHOLE if batch is None else "This method")
 
-    def sum_batch(self, quantity: Quantity, x: PyTree, batch: Batch) -> NoReturn:
+    def _for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> NoReturn:
         self.require_exact("This method")
-
-    for_each = sum_batch
-
-    def for_stacked_runs(self) -> Self:
-        return self
 
     def _now(self) -> Training:
         if self._held is not None:
@@ -221,7 +217,7 @@ class BatchSum(OverRows):
 
     def _batch(self, rows: Any) -> Batch:
         if rows is None:
-            self.sum_all(None, None)  # pyright: ignore[reportArgumentType]
+            self.require_exact(_WHOLE)
         batch = as_batch(rows, self.size)
         if batch.factors is not None:
             self.require_exact("An order that weighs its rows, as ImportanceSampling does,")
@@ -233,28 +229,39 @@ class BatchSum(OverRows):
         return 0 * jnp.asarray(batch.scale) + batch.share
 
     def _on_rows(self, function: Callable, x: PyTree, batch: Batch, now: Training) -> PyTree:
-        """`function(x, rows, now)` for the batch's own rows, without its padding."""
-        rows = streaming.take(self.row_table, batch)
+        """`function(x, on_batch, now)`, where `on_batch(loss)` gives a loss the batch's own rows."""
+        rows = self._own_table().take(batch)
+
+        def first(count: int, rows: Chosen) -> Array | Chosen:
+            rows = rows if count == batch.size else rows.piece(jnp.uint32(0), count)
+            if self._sharding is None or rows.is_sparse:
+                return rows
+            return lax.with_sharding_constraint(rows.read(), self._sharding)
 
         def on_first(count: int) -> PyTree:
-            some = jax.tree.map(lambda leaf: leaf[:count], rows)
-            if self._sharding is not None:
-                some = lax.with_sharding_constraint(some, self._sharding)
+            some = rows.map(functools.partial(first, count))
+
+            def compute(call: Callable) -> PyTree:
+                on_batch = functools.partial(call, rows=some)
+                return convolutions.in_usual_order(lambda: function(x, on_batch, now))
+
             with platform.full_precision():
-                return convolutions.in_usual_order(lambda: function(x, some, now))
+                return in_place.where_possible(compute)
 
         if not checks.is_traced(batch.count):
             return on_first(batch.size if batch.count is None else int(batch.count))
         is_full = batch.count == batch.size
         return lax.cond(is_full, lambda: on_first(batch.size), lambda: on_first(batch.least))
 
-    def _call(self, x: PyTree, rows: PyTree, now: Training) -> tuple[Float[Array, ""], PyTree]:
-        x, key = self.above_floor(x), jax.random.fold_in(now.key, now.steps)
-        # A copy of the tree, since a loss may change its state in place.
-        state = jax.tree.map(lambda leaf: leaf, now.state)
+    def _call(
+        self, x: PyTree, on_batch: Callable, now: Training
+    ) -> tuple[Float[Array, ""], PyTree]:
+        x, key = self._above_floor(x), jax.random.fold_in(now.key, now.steps)
 
         def checked(batch: PyTree) -> tuple[Array, PyTree]:
-            result = self.loss(x, batch, key, state)
+            # Copies of the trees, since a loss may change them in place.
+            own, state = jax.tree.map(lambda leaf: leaf, (x, now.state))
+            result = self.loss(own, batch, key, state)
             if not isinstance(result, tuple) or len(result) != 2:
                 raise TypeError(
                     "The loss of a BatchSum must return the pair (mean loss, new state), got "
@@ -264,7 +271,7 @@ class BatchSum(OverRows):
             checks.same_types(what, "state", result[1], now.state, dtypes=False)
             return real_scalar(result[0], "loss", "a batch"), jax.tree.map(jnp.asarray, result[1])
 
-        return sparse_loss.call(checked, stored_data.for_loss(self.data, rows))
+        return on_batch(checked)
 
 
 def _after(now: Training, batch: Batch, loss: Array, state: PyTree) -> Training:

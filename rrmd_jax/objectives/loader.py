@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax._util import arrays, checks, stored_arrays, trees
-from rrmd_jax.objectives.data import count_rows
 from rrmd_jax.orders.epochs import Order, as_order, as_part, epoch_indices, require_stateless
+from rrmd_jax.rows.storing import count_rows
 
 
 def batches(

@@ -3,17 +3,19 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrmd_jax._util import arrays, checks, indexes, points, trees
-from rrmd_jax.objectives import streaming
-from rrmd_jax.objectives.batch import Batch, as_batch, cut
+from rrmd_jax.objectives.batch import as_batch, cut
 from rrmd_jax.objectives.row_unknowns import RowUnknowns
+from rrmd_jax.rows.batch import Batch
+from rrmd_jax.rows.table import AbstractTable, Table
 
 Rows = Int[ArrayLike, " b"] | Batch | None
 # From the sum of the losses over some rows, as a function of x, and from x, to what is wanted.
@@ -33,13 +35,35 @@ def _jit_over_rows(method: Callable) -> Callable:
     return checked
 
 
+class Arrangement(eqx.Module):
+    """What a driver or a step has set up for one use of an objective.
+
+    Attributes:
+        table: The rows as they lie on a mesh, in place of the objective's own.
+        runs: How many runs work side by side on a device.
+        floor: The loss sees no entry of x nearer 0 than the least normal number to this power.
+        window: The sorted rows to which the unknowns that belong to rows have been cut down.
+    """
+
+    table: AbstractTable | None
+    runs: int = eqx.field(static=True)
+    floor: Float[Array, ""] | None
+    window: Int[Array, " b"] | None
+
+
 class Objective(eqx.Module):
     """A mean of losses f_i, one for each row."""
 
+    loss: Callable[..., Any]
+    data: PyTree
+    _arranged: Arrangement = eqx.field(
+        default=Arrangement(None, 1, None, None), init=False, repr=False
+    )
+
     @property
-    @abc.abstractmethod
     def size(self) -> int:
         """The number of rows, n."""
+        return self.row_table.size
 
     @_jit_over_rows
     def value(self, x: PyTree, rows: Any = None) -> Float[Array, ""]:
@@ -61,7 +85,7 @@ class Objective(eqx.Module):
     def row_grads(self, x: PyTree, rows: Any = None) -> PyTree:
         """Each row's gradient, without any weight, along a new first axis of every leaf of x."""
         batch = as_batch(jnp.arange(self.size), self.size) if rows is None else rows
-        return trees.scale(batch.scale * 0 + 1, self.for_each(_uphill, as_float(x), batch))
+        return trees.scale(batch.scale * 0 + 1, self._for_each(_uphill, as_float(x), batch))
 
     def batches(self, rows: Any, batch_size: int, weights: Any = None) -> Batch:
         """Cut an epoch's rows into batches, stacked for `lax.scan` to go through.
@@ -86,7 +110,7 @@ class Objective(eqx.Module):
 
     def value_and_grad(self, x: PyTree, rows: Rows = None) -> tuple[Array, PyTree]:
         some = () if rows is None else (rows,)
-        if self.overridden():
+        if overridden(self):
             return self.value(x, *some), self.grad(x, *some)
         batch = None if rows is None else as_batch(rows, self.size)
         value, grad = self._mean(lambda total, x: jax.value_and_grad(total)(x), x, batch)
@@ -94,7 +118,7 @@ class Objective(eqx.Module):
 
     def grad_change(self, x: PyTree, anchor: PyTree, batch: Batch) -> PyTree:
         # The difference of two gradients, for one reading of the rows.
-        if "grad" in self.overridden():
+        if "grad" in overridden(self):
             return trees.subtract(self.grad(x, batch), self.grad(anchor, batch))
         return self._mean(lambda t, x: trees.subtract(_uphill(t, x), _uphill(t, anchor)), x, batch)
 
@@ -103,7 +127,7 @@ class Objective(eqx.Module):
 
     def scan_batches(self, step: Callable, state: PyTree, batches: Batch) -> PyTree:
         """The state after `step(state, batch)` for each of an epoch's batches."""
-        return streaming.scan(step, state, batches, None)
+        return self.row_table.scan(step, state, batches)
 
     def start_training(self, x: PyTree, key: Array, size: int) -> Any:
         """What a solver with batches of this size has to carry from epoch to epoch for f."""
@@ -121,46 +145,81 @@ class Objective(eqx.Module):
     def row_unknowns(self) -> RowUnknowns | None:
         return None
 
-    def in_window(self, rows: Int[Array, " b"]) -> Self:
-        """The objective for an x whose `row_unknowns` are those of these sorted rows alone."""
-        return self
+    @property
+    def row_table(self) -> AbstractTable:
+        return self._own_table() if self._arranged.table is None else self._arranged.table
 
-    def with_floor(self, power: Float[Array, ""]) -> Self:
-        """The objective whose loss sees no entry of x nearer 0 than tiny^power, if it has one."""
-        return self
+    @abc.abstractmethod
+    def summed(self, quantity: Quantity, x: PyTree, batch: Batch | None = None) -> PyTree:
+        """`quantity` of the sum of the terms of a batch, without its scale, or of all rows."""
 
-    def shared_by(self, runs: int) -> Self:
-        """The objective whose passes leave room for so many runs side by side."""
-        return self
+    @abc.abstractmethod
+    def loss_calls(self, x: PyTree, batch_size: int | None) -> dict[str, tuple]:
+        """The user's functions, each with arguments to trace it at."""
 
-    def points_at_once(self, x: PyTree) -> int:
-        """At how many points f can be had, under `vmap`, for little more than at one."""
-        return 1
+    @abc.abstractmethod
+    def fixed_arrays(self) -> dict[str, PyTree]:
+        """The arrays besides the data that make this problem what it is."""
 
-    def overridden(self) -> list[str]:
-        names = ("value", "grad", "row_grads")
-        return [name for name in names if getattr(type(self), name) is not getattr(Objective, name)]
+    @abc.abstractmethod
+    def _for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree: ...
+
+    def _own_table(self) -> Table:
+        return Table(self.data)
 
     def _mean(self, quantity: Quantity, x: PyTree, batch: Batch | None) -> PyTree:
+        total = self.summed(quantity, x, batch)
         if batch is None:
-            return jax.tree.map(lambda leaf: leaf / self.size, self.sum_all(quantity, x))
-        return trees.scale(batch.scale, self.sum_batch(quantity, x, batch))
+            return jax.tree.map(lambda leaf: leaf / self.size, total)
+        return trees.scale(batch.scale, total)
 
-    @abc.abstractmethod
-    def sum_all(self, quantity: Quantity, x: PyTree) -> PyTree: ...
+    def _above_floor(self, x: PyTree) -> PyTree:
+        power = self._arranged.floor
+        return x if power is None else jax.tree.map(lambda leaf: _lift(leaf, power), x)
 
-    @abc.abstractmethod
-    def sum_batch(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree: ...
 
-    @abc.abstractmethod
-    def for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree: ...
+AnObjective = TypeVar("AnObjective", bound=Objective)
 
-    @abc.abstractmethod
-    def for_stacked_runs(self) -> Self: ...
+
+def arrangement(f: Objective) -> Arrangement:
+    return f._arranged  # noqa: SLF001
+
+
+def arranged(f: AnObjective, **changes: Any) -> AnObjective:
+    """`f` with other fields in its `Arrangement`."""
+    return trees.replace(f, _arranged=trees.replace(arrangement(f), **changes))
+
+
+def overridden(f: Objective) -> list[str]:
+    """The public methods that a subclass has replaced, which the library then has to call."""
+    names = ("value", "grad", "row_grads")
+    return [name for name in names if getattr(type(f), name) is not getattr(Objective, name)]
 
 
 def _uphill(total: Callable[[PyTree], Array], x: PyTree) -> PyTree:
     return jax.tree.map(jnp.conj, jax.grad(total)(x))
+
+
+def _lift(leaf: Array, power: Array) -> Array:
+    """`leaf`, with its least entries moved away from 0. The derivative stays 1."""
+    if jnp.iscomplexobj(leaf):
+        return leaf
+    floor, fixed = jnp.finfo(leaf.dtype).tiny ** power.astype(leaf.dtype), lax.stop_gradient(leaf)
+    return jnp.where(jnp.abs(leaf) < floor, jnp.copysign(floor, fixed) + (leaf - fixed), leaf)
+
+
+def real_scalar(value: Any, name: str, of: str) -> Float[Array, ""]:
+    """What the user's function `name` has returned for a row, a batch or x."""
+    if not eqx.is_array_like(value):
+        raise TypeError(f"{name} must return one scalar for {of}, got a {type(value).__name__}.")
+    value = jnp.asarray(value)
+    if value.shape:
+        raise ValueError(
+            f"{name} must return a scalar for {of}, got shape {value.shape}: sum or squeeze it."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(f"{name} must return a real floating scalar, got {value.dtype}.")
+    return value.astype(jnp.promote_types(value.dtype, jnp.float32))
 
 
 def as_start(f: Objective, x0: PyTree) -> PyTree:

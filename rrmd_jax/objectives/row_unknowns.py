@@ -15,15 +15,10 @@ _FEW = 256
 
 
 class RowUnknowns(eqx.Module):
-    """Which leaves of x have a slice for each row.
-
-    Attributes:
-        window: None, or the sorted rows to which those leaves have been cut down for one step.
-    """
+    """Which leaves of x have a slice for each row."""
 
     marks: tuple = eqx.field(static=True)
     size: int = eqx.field(static=True)
-    window: Int[Array, " b"] | None
 
     def __init__(self, per_row: PyTree, size: int) -> None:
         marks, structure = jax.tree.flatten(per_row)
@@ -32,19 +27,19 @@ class RowUnknowns(eqx.Module):
                 "per_row must be laid out like x, with True for the parts that belong to rows and "
                 f"False for the others, as in {{'W': True, 'H': False}}; got {per_row!r}."
             )
-        self.marks, self.size, self.window = (structure, *map(bool, marks)), size, None
+        self.marks, self.size = (structure, *map(bool, marks)), size
 
     def flags(self, x: PyTree) -> PyTree:
         """For each leaf of x, whether it belongs to the rows."""
         return trees.spread("per_row", self.marks[0].unflatten(self.marks[1:]), x, False)
 
-    def of_row(self, x: PyTree, number: Int[Array, ""]) -> PyTree:
-        """x as the loss of one row sees it."""
+    def of_row(self, x: PyTree, number: Int[Array, ""], window: Int[Array, " b"] | None) -> PyTree:
+        """x as the loss of one row sees it. Those leaves may hold only a `window` of sorted rows."""
         place, length = number, self.size
-        if self.window is not None:
-            length = len(self.window)
+        if window is not None:
+            length = len(window)
             method = "compare_all" if length <= _FEW else "scan"
-            place = jnp.searchsorted(self.window, number, method=method)
+            place = jnp.searchsorted(window, number, method=method)
 
         def own(path: Any, is_own: bool, leaf: Array) -> Array:
             if is_own and leaf.shape[:1] != (length,):

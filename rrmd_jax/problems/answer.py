@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key
 
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import checks
 from rrmd_jax.drivers.solving.run import Goal, Task, run
 from rrmd_jax.drivers.solving.solve import DEFAULT_PASSES, explain
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.newton.landscape import landscape
 from rrmd_jax.methods.newton.stopping import Ending
-from rrmd_jax.objectives.sparse_rows import Sparse
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem, certify_reading
+from rrmd_jax.rows import chunks, stores
 
 
 class Answer(NamedTuple):
@@ -142,8 +142,8 @@ class _Certified(Goal):
 
 def _budget(problem: Problem) -> int:
     # An entry that has to be gathered and scattered costs about ten of a dense matrix.
-    is_sparse = isinstance(getattr(problem.objective.loss, "layout", None), Sparse)
-    work = trees.byte_size(problem.objective.data) * (10 if is_sparse else 1)
+    data = stores.listed(problem.objective.data)
+    work = chunks.byte_size(data) * (10 if any(store.is_sparse for store in data) else 1)
     return int(np.clip(16e10 / work, 500, DEFAULT_PASSES))
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -135,11 +135,6 @@ def certify_reading(problem: Problem, x: Array, value: Array, grad: Array) -> Fl
         certificate = problem.raw_certificate(x, value, grad)
     outside = jnp.isnan(certificate) | (jnp.any(x < 0) if problem.nonnegative else False)
     return jnp.where(outside, jnp.inf, jnp.maximum(certificate, 0))
-
-
-def widened(value: Any, like: Array) -> Array:
-    """`value` in at least the precision of `like`, so that float32 data has a float64 objective."""
-    return value.astype(jnp.promote_types(value.dtype, like.real.dtype))
 
 
 def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0) -> Array:

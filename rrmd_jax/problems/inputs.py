@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rrmd_jax._util import arrays, checks, indexes, precision
-from rrmd_jax.objectives import data
+from rrmd_jax.rows import weights as row_weights
 
 
 def numbers(name: str, value: Any, *, complex_ok: bool = False, sparse: bool = False) -> Any:
@@ -63,7 +63,7 @@ def weights(value: Any, shape: tuple[int, ...]) -> Any:
     if array.shape == shape[:1]:
         array = array.reshape(-1, *(1,) * len(shape[1:])) * np.ones(shape, bool)
     _require_shape("weights", array, shape)
-    return data.as_weights(array.reshape(shape), shape)
+    return row_weights.read(array.reshape(shape), shape)
 
 
 def measured(name: str, value: Any, shape: tuple[int, ...], weights: Any, blank: Any = 0) -> Any:

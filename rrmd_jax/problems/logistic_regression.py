@@ -9,20 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrmd_jax._util import arrays, checks, precision, trees
+from rrmd_jax._util.precision import widened
 from rrmd_jax.kernels import Affine, Euclidean
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
-from rrmd_jax.problems.base import Problem, Twin, ratio, widened
-from rrmd_jax.problems.matrix import (
-    Dense,
-    Matrix,
-    as_matrix,
-    matrix_of,
-    row_term,
-    squared,
-    with_weights,
-)
+from rrmd_jax.problems.base import Problem, Twin, ratio
 from rrmd_jax.problems.poisson_counts import divergence
+from rrmd_jax.rows import weights as row_weights
+from rrmd_jax.rows.matrix import Entries, Matrix, as_matrix, row_term, squared
+from rrmd_jax.rows.sparse import SparseMatrix
 
 
 def logistic(
@@ -59,10 +54,10 @@ def logistic(
         count = xp.sum(xp.asarray(arrays.read("weights", weights), float))
     signs = _signs(y, intercept).astype(A.dtype)
     l2 = 1 / count if l2 is None else checks.number("l2", l2, zero=True)
-    matrix = as_matrix(_with_ones(A) if intercept else A)
+    matrix = as_matrix("A", _with_ones(A) if intercept else A)
     penalised = np.arange(A.shape[1] + intercept) < A.shape[1]
     penalties = jnp.asarray(l2 * penalised, matrix.dtype)
-    data = with_weights((matrix.rows, signs), shares)
+    data = matrix.rows, signs, *row_weights.column(shares)
     objective = FiniteSum(_LogisticLoss(matrix.layout, penalties), data)
     scale, smoothness = _scales(objective)
     inputs.require_in_range(scale, "A")
@@ -103,7 +98,7 @@ class _LogisticLoss(eqx.Module):
 
 def _parts(objective: Any) -> tuple[Matrix, Array, Array]:
     rows, signs, *weights = objective.data
-    return matrix_of(objective.loss.layout, rows, *weights), signs, objective.loss.penalties
+    return objective.loss.layout.matrix(rows, *weights), signs, objective.loss.penalties
 
 
 @jax.jit
@@ -122,28 +117,29 @@ def _centring(objective: FiniteSum) -> tuple[Array, Array]:
     matrix, signs, penalties = _parts(objective)
     means = matrix.column_means(jnp.ones_like(signs)).at[-1].set(0)
     squares = matrix.column_means(jnp.ones_like(signs), squared)
-    if isinstance(matrix.layout, Dense):
+    is_dense = not isinstance(matrix.rows, SparseMatrix)
+    if is_dense:
         variances = matrix.column_means(
             jnp.ones_like(signs), lambda rows: (rows - means[None]) ** 2
         )
     else:
         variances = squares - means**2
     # What is left of a constant column is rounding, which must not become a feature.
-    noise = (4 * jnp.finfo(means.dtype).eps) ** (1 + isinstance(matrix.layout, Dense)) * squares
+    noise = (4 * jnp.finfo(means.dtype).eps) ** (1 + is_dense) * squares
     diagonal = jnp.maximum(variances, noise) / 4 + penalties
     return means, jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
 
 
-class _Centred(eqx.Module):
-    """A layout whose rows have `means` taken off."""
+class _Centred(Entries):
+    """A layout whose rows have `means` taken off: sparse ones only after their product."""
 
-    layout: Any
     means: Float[Array, " d"]
+    is_sparse: bool = eqx.field(static=True)
 
-    def dot(self, row: Any, x: Array) -> Array:
-        if isinstance(self.layout, Dense):
-            return self.layout.dot(widened(row, x) - self.means, x)
-        return self.layout.dot(row, x) - widened(self.means, x) @ x
+    def dot(self, row: Array, x: Array) -> Array:
+        if self.is_sparse:
+            return super().dot(row, x) - widened(self.means, x) @ x
+        return super().dot(widened(row, x) - self.means, x)
 
 
 class Logistic(Problem):
@@ -170,7 +166,7 @@ class Logistic(Problem):
             return super().twin()
         means, scale = self._centring
         matrix, _, penalties = _parts(self.objective)
-        loss = _LogisticLoss(_Centred(matrix.layout, means), penalties)
+        loss = _LogisticLoss(_Centred(means, isinstance(matrix.rows, SparseMatrix)), penalties)
         twin = trees.replace(self, objective=trees.replace(self.objective, loss=loss), _scale=scale)
 
         def shift(sign: int) -> Any:

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrmd_jax._util import arrays, checks
+from rrmd_jax._util.precision import widened
 from rrmd_jax.kernels import Simplex
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
-from rrmd_jax.problems.base import Problem, SimplexProblem, ratio, widened
-from rrmd_jax.problems.matrix import as_matrix, matrix_of, squared
+from rrmd_jax.problems.base import Problem, SimplexProblem, ratio
+from rrmd_jax.rows import weights as row_weights
+from rrmd_jax.rows.matrix import as_matrix, squared
 
 
 def mixture(likelihoods: Any, weights: Any = None) -> Problem:
@@ -48,9 +50,7 @@ def from_table(name: str, table: Any, weights: Any) -> Problem:
     else:
         inputs.weights(weights, top.shape)
         # In their own dtype, since a checkpoint knows the problem by the bits of its data.
-        weights = inputs.shaped("weights", weights, top.shape)
-        weights = weights / weights.max()
-        weights = weights / weights.mean()
+        weights = row_weights.normalised(inputs.shaped("weights", weights, top.shape))
     if (row := inputs.first_row((top == 0) & (weights > 0))) is not None:
         raise ValueError(f"Row {row} of {name} is all zeros, so f is infinite: drop that row.")
     # Likelihoods can be tiny. Powers of two bring each row near 1 without rounding it.
@@ -58,7 +58,7 @@ def from_table(name: str, table: Any, weights: Any) -> Problem:
     shifts = xp.clip(xp.round(xp.log2(xp.where(top > 0, top, 1))), -limit, limit)
     factors = xp.ldexp(xp.ones_like(top), -shifts.astype(np.int32))
     table = table * factors[:, None]
-    matrix = as_matrix(table.tocsr() if arrays.is_sparse(table) else table)
+    matrix = as_matrix(name, table.tocsr() if arrays.is_sparse(table) else table)
     objective = FiniteSum(_MixtureLoss(matrix.layout), (matrix.rows, jnp.asarray(weights), shifts))
 
     share = jnp.asarray(bottom / xp.where(top > 0, top, 1))
@@ -76,7 +76,7 @@ class _MixtureLoss(eqx.Module):
         total = self.layout.dot(likelihoods, x)
         # The derivative by a weight of 0 needs that row's logarithm, so it is kept if it is safe.
         total = jnp.where((weight > 0) | (total > jnp.finfo(total.dtype).tiny ** 0.3), total, 1)
-        return -weight * (jnp.log(total) + widened(shift, x) * float(np.log(2)))
+        return -row_weights.applied(jnp.log(total) + widened(shift, x) * float(np.log(2)), weight)
 
 
 class Mixture(SimplexProblem):
@@ -86,5 +86,5 @@ class Mixture(SimplexProblem):
 
     def curvature(self, x: Array) -> Float[Array, " d"]:
         rows, weights, _ = self.objective.data
-        matrix = matrix_of(self.objective.loss.layout, rows)  # pyright: ignore[reportFunctionMemberAccess]
+        matrix = self.objective.loss.layout.matrix(rows)  # pyright: ignore[reportFunctionMemberAccess]
         return matrix.column_means(ratio(weights, matrix.times(x) ** 2), squared)

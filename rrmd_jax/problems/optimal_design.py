@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrmd_jax._util import arrays, checks
+from rrmd_jax._util.precision import widened
 from rrmd_jax.kernels import BurgSimplex
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
-from rrmd_jax.problems.base import Problem, SimplexProblem, widened
+from rrmd_jax.problems.base import Problem, SimplexProblem
 
 
 def d_optimal(A: Any) -> Problem:

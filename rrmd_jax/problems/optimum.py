@@ -11,8 +11,8 @@ from rrmd_jax._util import arrays
 from rrmd_jax.backend import platform
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem
+from rrmd_jax.rows import chunks
 
-_POINTS_AT_ONCE = 32
 # Up to this many unknowns, the Hessian is formed.
 _MOST_FOR_DENSE = 1000
 
@@ -91,7 +91,7 @@ def reference(problem: Problem, start: Any = None) -> Reference:
 
 @jax.jit
 def _values(problem: Problem, points: Array) -> Array:
-    return jax.lax.map(problem.objective.value, points, batch_size=_POINTS_AT_ONCE)
+    return jax.lax.map(problem.objective.value, points, batch_size=chunks.POINTS_AT_PEAK)
 
 
 # SciPy's points are vectors, whatever the shape of the problem's.

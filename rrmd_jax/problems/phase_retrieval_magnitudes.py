@@ -10,11 +10,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from rrmd_jax._util import indexes, precision, trees
+from rrmd_jax._util.precision import widened
 from rrmd_jax.kernels import Affine, Power
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs, operators
-from rrmd_jax.problems.base import Problem, Twin, ratio, widened
-from rrmd_jax.problems.matrix import Matrix, as_matrix, matrix_of, row_term, squared, with_weights
+from rrmd_jax.problems.base import Problem, Twin, ratio
+from rrmd_jax.rows import weights as row_weights
+from rrmd_jax.rows.matrix import Matrix, as_matrix, row_term, squared
+from rrmd_jax.rows.operator import Views
 
 _LANCZOS_STEPS = 32
 
@@ -58,12 +61,13 @@ def phase_retrieval(
         measured = matrix.measured.shape
     else:
         A = precision.fit_data("A", inputs.matrix("A", A, complex_ok=True))
-        matrix, measured = as_matrix(A), A.shape[:1]
+        matrix, measured = as_matrix("A", A), A.shape[:1]
     weights = inputs.weights(weights, measured)
     b = precision.fit_data("b", inputs.measured("b", b, measured, weights))
     if inputs.first_row((b == 0).all()) is not None:
         raise ValueError("b is all zeros, so x = 0 is the answer: there is nothing to recover.")
-    objective = FiniteSum(_MagnitudeLoss(matrix.layout), with_weights((matrix.rows, b), weights))
+    data = matrix.rows, b, *row_weights.column(weights)
+    objective = FiniteSum(_MagnitudeLoss(matrix.layout), data)
     scale, smoothness = _scales(objective)
     inputs.require_in_range(scale, "A and b")
     if x0 is None:
@@ -85,7 +89,7 @@ class _MagnitudeLoss(eqx.Module):
 
 def _parts(objective: Any) -> tuple[Matrix, Array]:
     rows, b, *weights = objective.data
-    return matrix_of(objective.loss.layout, rows, *weights), b
+    return objective.loss.layout.matrix(rows, *weights), b
 
 
 @jax.jit
@@ -93,7 +97,7 @@ def _scales(objective: FiniteSum) -> tuple[Array, Array]:
     """t and L."""
     matrix, b = _parts(objective)
     power = matrix.column_means(jnp.ones_like(b), squared)
-    if isinstance(matrix, operators.Views):  # Its columns' powers are only estimates.
+    if isinstance(matrix, Views):  # Its columns' powers are only estimates.
         power = jnp.full_like(power, power.mean())
     scale = jnp.sqrt(matrix.mean(b**2) / jnp.where(power > 0, power, jnp.max(power)))
     norms = matrix.row_sums(scale**2, squared)

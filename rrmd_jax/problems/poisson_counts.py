@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rrmd_jax._util import arrays, checks, precision
+from rrmd_jax._util.precision import widened
 from rrmd_jax.kernels import Burg
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs, operators
-from rrmd_jax.problems.base import Problem, Twin, ratio, widened
-from rrmd_jax.problems.matrix import Matrix, as_matrix, matrix_of, row_term, squared, with_weights
+from rrmd_jax.problems.base import Problem, Twin, ratio
+from rrmd_jax.rows import weights as row_weights
+from rrmd_jax.rows.matrix import Matrix, as_matrix, row_term, squared
 
 
 def poisson(
@@ -63,7 +65,7 @@ def poisson(
     else:
         A = precision.fit_data("A", inputs.matrix("A", A))
         inputs.require_nonnegative("A", A, "a mean count can only grow with x")
-        matrix, dark = as_matrix(A), A.sum(axis=1) == 0
+        matrix, dark = as_matrix("A", A), A.sum(axis=1) == 0
     weights = inputs.weights(weights, dark.shape)
     counts = inputs.measured("b", b, dark.shape, weights, blank=int(form == "printed"))
     b = precision.fit_data("b", counts)
@@ -82,7 +84,7 @@ def poisson(
     _require_a_cause(b, dark if weights is None else dark & (weights != 0))
 
     loss = _CountLoss(matrix.layout, form == "printed")
-    objective = FiniteSum(loss, with_weights((matrix.rows, b, background), weights))
+    objective = FiniteSum(loss, (matrix.rows, b, background, *row_weights.column(weights)))
     x0, sigma, smoothness, *sums = _scales(objective)
     inputs.require_in_range((x0, sigma), "A and b")
     return Poisson(objective, Burg(sigma), x0, smoothness, *sums)
@@ -153,7 +155,7 @@ divergence.defjvps(_by_first, _by_second)
 def _parts(objective: Any) -> tuple[Matrix, Array, Array | float]:
     rows, b, background, *weights = objective.data
     return (
-        matrix_of(objective.loss.layout, rows, *weights),
+        objective.loss.layout.matrix(rows, *weights),
         b,
         0.0 if background is None else background,
     )

@@ -13,11 +13,11 @@ from rrmd_jax.backend import platform
 from rrmd_jax.kernels import Kernel, vectors
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
+from rrmd_jax.rows import chunks
 from rrmd_jax.theory.blocks import as_point, doubled, normal_like
 
 # The steps of one ascent, and the bytes that the ascents under one vmap may hold in one vector.
 _STEPS = 64
-_GROUP_BYTES = 1 << 20
 
 
 def estimate_smoothness(
@@ -132,7 +132,7 @@ def _search(
 
     # The last group is filled up with further ascents, so that all groups share one program.
     total = starts * f.size
-    group = min(total, max(1, _GROUP_BYTES // trees.byte_size(x)))
+    group = min(total, chunks.of_row_points(x))
     indices = jnp.arange(total + -total % group).reshape(-1, group)
     return lax.map(lambda some: jax.vmap(ascend)(some).max(), indices).max()
 

@@ -8,15 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import checks
 from rrmd_jax.backend import platform
 from rrmd_jax.kernels import vectors
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
+from rrmd_jax.rows import chunks
 from rrmd_jax.theory.blocks import doubled
 
 # The bytes that the rows' gradients may take at once.
-_GROUP_BYTES = 4 << 20
 _BINS = 8
 
 
@@ -106,7 +106,7 @@ def _moments(f: FiniteSum, points: PyTree) -> tuple[Array, Array, Array]:
             value, grad = f.value_and_grad(x, row[None])
             return value, vectors.inner(grad, grad)
 
-        group = max(1, _GROUP_BYTES // trees.byte_size(x))
+        group = chunks.of_row_points(x)
         values, squares = lax.map(of_row, jnp.arange(f.size), batch_size=group)
         return values.mean(), values.min(), squares.mean()
 

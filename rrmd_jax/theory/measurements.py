@@ -13,8 +13,8 @@ from rrmd_jax.kernels import Custom, Kernel, vectors
 from rrmd_jax.kernels.geometry import UserGeometry, as_geometry
 from rrmd_jax.kernels.stationarity import measure
 from rrmd_jax.methods.solver import Solver, State, estimator_of, step
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.rows.batch import Batch
 from rrmd_jax.theory.blocks import (
     block_dots,
     block_units,

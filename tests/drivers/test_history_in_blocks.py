@@ -9,8 +9,8 @@ import pytest
 from least_squares import assert_close, assert_same_bits
 
 import rrmd_jax as rr
-from rrmd_jax.backend import chunks
 from rrmd_jax.drivers import host
+from rrmd_jax.rows import chunks
 
 KEY = jax.random.key(0)
 A = np.random.default_rng(0).normal(size=(24, 1024)).astype(np.float32) / 32

@@ -10,7 +10,7 @@ from least_squares import assert_same_bits
 
 import rrmd_jax as rr
 from rrmd_jax.kernels import Euclidean
-from rrmd_jax.objectives import streaming
+from rrmd_jax.rows import chunks, streamed
 
 KEY, N = jax.random.key(5), 103
 SOLVER = rr.Solver(Euclidean(), 0.05, batch_size=4, momentum=0.5)
@@ -18,8 +18,8 @@ SOLVER = rr.Solver(Euclidean(), 0.05, batch_size=4, momentum=0.5)
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(streaming, "_BLOCK_ROWS", 24)
-    monkeypatch.setattr("rrmd_jax.objectives.data.is_small", lambda _: False)
+    monkeypatch.setattr(chunks, "_BLOCK_ROWS", 24)
+    monkeypatch.setattr("rrmd_jax.rows.storing._stays_on_host", lambda a: not isinstance(a, jax.Array))
 
 
 def loss(x, row):
@@ -114,10 +114,10 @@ def test_a_cpu_reads_a_memory_map_in_place_and_pages_it_in_ahead(tmp_path, monke
     data["a"] = on_disk("memory map", data["a"], tmp_path)
     f, rows = (
         rr.FiniteSum(loss, {"a": data["a"], "b": jnp.asarray(data["b"])}, stream=True),
-        streaming._Pages.rows,
+        streamed.Pages.read,
     )
-    assert f.data["a"].rows.unsafe_buffer_pointer() == data["a"].ctypes.data
-    monkeypatch.setattr(streaming._Pages, "rows", lambda *a: paged.extend(a[1]) or rows(*a))
+    assert f.data["a"].in_place.unsafe_buffer_pointer() == data["a"].ctypes.data
+    monkeypatch.setattr(streamed.Pages, "read", lambda *a: paged.extend(a[1]) or rows(*a))
     assert_same_run(f, rr.FiniteSum(loss, data), SOLVER, mesh=jax.make_mesh((2,), ("runs",)))
     assert set(paged) == set(range(N))
 

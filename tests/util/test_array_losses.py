@@ -12,7 +12,6 @@ import rrmd_jax as rr
 from rrmd_jax import kernels as K
 from rrmd_jax import problems
 from rrmd_jax._util import arrays
-from rrmd_jax.objectives.data import as_given
 
 pytestmark = pytest.mark.usefixtures("hasty")
 KEY = jax.random.key(0)
@@ -162,7 +161,7 @@ def test_a_column_that_float32_flattens_is_named(convert):
     ):
         problems.logistic(A, V > 1)
     with jax.enable_x64(True):
-        assert as_given(rr.FiniteSum(distance, A).data)[1, 2] == 1.7e9 + 2
+        assert rr.FiniteSum(distance, A).data.given()[1, 2] == 1.7e9 + 2
 
 
 def test_other_losses_of_digits_are_named():
@@ -199,7 +198,7 @@ def test_a_sparse_matrix_too_large_to_be_dense_can_be_batched():
 
 def test_a_sparse_matrix_is_left_as_it_was():
     A = sparse.csr_array(([1.0, 0, 2], [1, 0, 1], [0, 3]), (1, 2))
-    assert as_given(rr.FiniteSum(distance, A).data).toarray().tolist() == [[0, 3]]
+    assert rr.FiniteSum(distance, A).data.given().toarray().tolist() == [[0, 3]]
     problems.portfolio(A)
     assert (A.data.tolist(), A.indices.tolist()) == ([1, 0, 2], [1, 0, 1])
 

@@ -22,7 +22,7 @@ from rrmd_jax.drivers.checkpoint import identity
 from rrmd_jax.drivers.groups import Group
 from rrmd_jax.drivers.loop import Job, Run
 from rrmd_jax.methods import traits
-from rrmd_jax.objectives.over_rows import OverRows
+from rrmd_jax.objectives.objective import Objective
 
 FORMAT, VERSION = "rrmd_jax checkpoint", 1
 _HEADER = "header.json"
@@ -35,7 +35,7 @@ class Checkpoint:
     def __init__(
         self,
         path: str | os.PathLike,
-        f: OverRows,
+        f: Objective,
         x0: PyTree,
         solvers: Sequence[Any],
         keys: Key[Array, " key"],
@@ -44,7 +44,7 @@ class Checkpoint:
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, got {path!r}.")
-        self.path, self.job, self.groups = Path(path), job, groups
+        self.path, self.job, self.groups, self.data = Path(path), job, groups, f.data
         if self.path.is_dir():
             raise ValueError(f"checkpoint {self.path} is a folder: name a file in it.")
         self.header = {
@@ -170,6 +170,9 @@ class Checkpoint:
         for section in ("arguments", "functions")[: 1 + same_software]:
             for name in self.header[section] | header[section]:
                 if header[section].get(name) == self.header[section].get(name):
+                    continue
+                stored = header[section].get(name)
+                if name == identity.DATA and stored in identity.earlier_checksums(self.data):
                     continue
                 # Other software may round a computed start differently, so its values decide.
                 if same_software or name != identity.START:

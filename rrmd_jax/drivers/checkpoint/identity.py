@@ -4,7 +4,7 @@ import functools
 import importlib.metadata
 import math
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +16,25 @@ from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax._util import tracing, trees
 from rrmd_jax._util.functions import unwrap
+from rrmd_jax.backend.products import native
 from rrmd_jax.drivers import devices
+from rrmd_jax.drivers.checkpoint import padded_rows
 from rrmd_jax.drivers.groups import Group
 from rrmd_jax.drivers.loop import Job
 from rrmd_jax.methods import traits
-from rrmd_jax.objectives import streaming
-from rrmd_jax.objectives.over_rows import OverRows
+from rrmd_jax.objectives.objective import Objective
+from rrmd_jax.rows import chunks, stores
+from rrmd_jax.rows.streamed import HostArray
 
-START = "problem (x0)"
-_PIECE_BYTES = 64 << 20
+DATA, START = "problem (the data)", "problem (x0)"
 
 
 def arguments(
-    f: OverRows, x0: PyTree, solvers: Sequence[Any], keys: Key[Array, " key"], job: Job
+    f: Objective, x0: PyTree, solvers: Sequence[Any], keys: Key[Array, " key"], job: Job
 ) -> dict[str, Any]:
     """The arguments that any release can compare, under the words that a refusal uses."""
     found = {
-        "problem (the data)": checksums(f.data),
+        DATA: checksums(f.data),
         START: checksums(x0),
         "key": checksums(keys),
         "record_every": job.record_every,
@@ -49,7 +51,7 @@ def arguments(
 
 
 def functions(
-    f: OverRows, x0: PyTree, solvers: Sequence[Any], job: Job, groups: Sequence[Group]
+    f: Objective, x0: PyTree, solvers: Sequence[Any], job: Job, groups: Sequence[Group]
 ) -> dict[str, str]:
     """Digests of what the functions compute, which only the same `software` can compare."""
     # For other solvers, the digest of their code has the loss in it.
@@ -74,22 +76,41 @@ def software() -> str:
     package = Path(__file__).parents[2]
     source = zlib.crc32(b"".join(file.read_bytes() for file in sorted(package.rglob("*.py"))))
     others = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "optax", "equinox"))
-    return ", ".join([f"rrmd_jax source {source:08x}", *others])
+    products = ["compiled products"] * native.are_in_use()
+    return ", ".join([f"rrmd_jax source {source:08x}", *others, *products])
 
 
-def checksums(tree: PyTree) -> list[str]:
-    leaves = jax.tree.leaves(tree, streaming.is_fetched)
-    return [f"{leaf.dtype}{list(leaf.shape)} {_crc(leaf):08x}" for leaf in leaves]
+def checksums(tree: PyTree, sparse_parts: Callable | None = None) -> list[str]:
+    """One for each array, wherever it is kept. A sparse matrix has one for each of its parts."""
+
+    def arrays_of(store: stores.Store) -> Sequence[Any]:
+        if store.is_sparse:
+            return (sparse_parts or _csr_parts)(store.given())
+        return [store.on_host if store.on_device is None else store.on_device]
+
+    found = (array for store in stores.listed(tree) for array in arrays_of(store))
+    return [f"{array.dtype}{list(array.shape)} {_crc(array):08x}" for array in found]
+
+
+def earlier_checksums(tree: PyTree) -> Iterator[list[str]]:
+    """The `checksums` that earlier releases may have stored for the same arrays."""
+    if any(store.is_sparse for store in stores.listed(tree)):
+        yield from (checksums(tree, parts) for parts in padded_rows.LAYOUTS)
+
+
+def _csr_parts(matrix: Any) -> list[np.ndarray]:
+    indices = np.array(matrix.shape), matrix.indptr, matrix.indices
+    return [*(part.astype(np.int64) for part in indices), matrix.data]
 
 
 def _crc(array: Any) -> int:
     pieces = [array]
-    if streaming.is_host(array):
-        n, rows = array.shape[0], int(streaming.block_rows(array))
-        pieces = (array.rows(np.arange(start, min(start + rows, n))) for start in range(0, n, rows))
+    if isinstance(array, HostArray):
+        n, rows = array.shape[0], chunks.of_block([array])
+        pieces = (array.read(np.arange(i, min(i + rows, n)))[0] for i in range(0, n, rows))
     elif isinstance(array, jax.Array) and not array.is_fully_replicated and array.ndim:
         # Data that is split over devices may be too large for one host.
-        rows = max(1, len(array) * _PIECE_BYTES // max(1, trees.byte_size(array)))
+        rows = max(1, len(array) * chunks.BLOCK_BYTES // max(1, trees.byte_size(array)))
         pieces = (array[start : start + rows] for start in range(0, len(array), rows))
     crc = 0
     for piece in pieces:

@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 
 from rrmd_jax._util import trees
 from rrmd_jax.drivers.solving.run import Result, Task, run
+from rrmd_jax.rows import chunks
 
 # Up to this many unknowns the linear system is formed, and may be singular.
 _MOST_FOR_MATRIX = 300
-_COLUMNS_AT_ONCE = 32
 
 
 def differentiable_run(task: Task) -> Result:
@@ -57,7 +57,7 @@ def _without_derivative(compute: Callable[[], PyTree]) -> PyTree:
 def _solve(linear: Callable[[Array], Array], right: Array, eps: float) -> Array:
     def directly(times: Callable[[Array], Array], right: Array) -> Array:
         identity = jnp.eye(right.size, dtype=right.dtype)
-        matrix = lax.map(times, identity, batch_size=_COLUMNS_AT_ONCE).T
+        matrix = lax.map(times, identity, batch_size=chunks.POINTS_AT_PEAK).T
         return jnp.linalg.lstsq(matrix, right, rcond=8 * eps)[0]
 
     def iteratively(times: Callable[[Array], Array], right: Array) -> Array:

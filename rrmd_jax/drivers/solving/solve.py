@@ -18,7 +18,7 @@ from rrmd_jax.methods.newton.coordinates import Packing
 from rrmd_jax.methods.newton.landscape import landscape
 from rrmd_jax.methods.newton.stopping import Ending
 from rrmd_jax.objectives.finite_sum import FiniteSum
-from rrmd_jax.objectives.objective import as_start
+from rrmd_jax.objectives.objective import as_start, overridden
 
 DEFAULT_PASSES = 10_000
 _STATUS = {
@@ -97,9 +97,9 @@ def _as_task(
     """The arguments of `solve`, checked and with their defaults."""
     x0, geometry = as_start(f, x0), as_geometry(kernel)
     f.require_exact("solve")
-    if overridden := f.overridden():
+    if names := overridden(f):
         raise TypeError(
-            f"{type(f).__name__} overrides {overridden[0]}, which solve cannot honour, since it "
+            f"{type(f).__name__} overrides {names[0]}, which solve cannot honour, since it "
             "differentiates the loss itself. Put the change into the loss, or use minimize."
         )
     geometry.check(x0, "x0")

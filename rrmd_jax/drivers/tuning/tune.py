@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax._util import checks, tracing, trees
-from rrmd_jax.backend import chunks
 from rrmd_jax.drivers.tuning.race import Track
 from rrmd_jax.drivers.tuning.search import search
 from rrmd_jax.methods import adapter, traits
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
+from rrmd_jax.rows import chunks, stores
 
 AnySolver = TypeVar("AnySolver", bound=AbstractSolver)
 
@@ -23,8 +23,6 @@ AnySolver = TypeVar("AnySolver", bound=AbstractSolver)
 _SPARE_WORK = 6e8
 _LARGE_EPOCH = 1e6
 _ROW_WORK, _STEP_WORK = 20, 500
-# What the iterates of all lanes may take; a larger model races in several narrow heats.
-_POINTS_BYTES = 256 << 20
 
 
 def tune(
@@ -124,11 +122,12 @@ def _diagnosis(f: FiniteSum, x0: PyTree) -> str:
 
 def _budget(f: FiniteSum, x0: PyTree, solver: Any, epochs: int) -> tuple[int, int]:
     """How many runs race side by side, and how many races may follow the first two."""
-    data = f.table_shapes
-    entries, unknowns = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (data, x0))
+    data, unknowns = stores.listed(f.data), sum(leaf.size for leaf in jax.tree.leaves(x0))
+    entries = sum(store.entries for store in data)
     work = max(entries, f.size * unknowns) + _ROW_WORK * f.size
     if work > _LARGE_EPOCH:
-        widths = (16, 8) if trees.byte_size(data) > chunks.LAST_CACHE_BYTES else (8,)
-        return next((w for w in widths if w * trees.byte_size(x0) <= _POINTS_BYTES), 4), 0
+        # A large model races in several narrow heats.
+        widths = (16, 8) if chunks.is_large(data) else (8,)
+        return next((w for w in widths if w * trees.byte_size(x0) <= chunks.RUN_POINTS_BYTES), 4), 0
     work += math.ceil(traits.steps_per_epoch(solver, f.size)) * (_STEP_WORK + _ROW_WORK * unknowns)
     return 16, int(_SPARE_WORK / (work * epochs * (1 + traits.passes_per_epoch(solver)) / 2))

@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.objective import Objective
+from rrmd_jax.rows.batch import Batch
 
 
 class AbstractEstimator(eqx.Module):

@@ -9,8 +9,8 @@ from jaxtyping import Array, Int, Key, PyTree
 from rrmd_jax._util import trees
 from rrmd_jax.backend import memory, platform
 from rrmd_jax.methods.estimators.base import AbstractEstimator
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.objective import Objective
+from rrmd_jax.rows.batch import Batch
 
 
 class Gradients(NamedTuple):

@@ -8,8 +8,8 @@ from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax._util import trees
 from rrmd_jax.methods.estimators.base import AbstractEstimator
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.objective import Objective
+from rrmd_jax.rows.batch import Batch
 
 
 class Anchor(NamedTuple):

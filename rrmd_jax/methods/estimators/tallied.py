@@ -10,8 +10,8 @@ from rrmd_jax._util import checks
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.methods import windows
 from rrmd_jax.methods.estimators.base import AbstractEstimator
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.objective import Objective
+from rrmd_jax.rows.batch import Batch
 
 
 class Tally(NamedTuple):

@@ -13,10 +13,10 @@ from rrmd_jax.methods.newton import quadratic_program
 from rrmd_jax.methods.newton.landscape import Curvature, Iterate, Landscape
 from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric
 from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector, irregular
+from rrmd_jax.rows import chunks
 
 # A sample of m rows gives the Hessian to about √(d/m).
 _ROWS_PER_UNKNOWN = 40
-_CHUNK_ENTRIES = 1 << 17
 
 
 class DenseModel(Model):
@@ -84,8 +84,8 @@ class DenseModel(Model):
         wanted = self.stale & (rows > 0) & ((2 * rows >= self.sample) | ~jnp.any(self.seen))
 
         def measured() -> Self:
-            ways, chunk = jnp.eye(d, dtype=point.z.dtype), max(_CHUNK_ENTRIES // d, 2 * d)
-            found = land.sampled_curvature(point.z, ways, rows, key, min(chunk, 2000))
+            ways = jnp.eye(d, dtype=point.z.dtype)
+            found = land.sampled_curvature(point.z, ways, rows, key, chunks.of_sample(d))
             return self._with(land, point, found)
 
         return only_if(wanted, measured, self), wanted * rows.astype(spare.dtype) / n

@@ -14,8 +14,8 @@ from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.methods.newton.coordinates import Chart, region_of
 from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector
-from rrmd_jax.objectives.batch import Batch
 from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.rows.batch import Batch
 
 _SCATTER_PROBES = 4
 
@@ -49,13 +49,13 @@ class Landscape(eqx.Module):
         return self.chart.layout.eps
 
     def point(self, z: Vector) -> Iterate:
-        sums = self.f.sum_all(lambda total, z: jax.value_and_grad(self._flat(total))(z), z)
+        sums = self.f.summed(lambda total, z: jax.value_and_grad(self._flat(total))(z), z)
         return self._point(z, *sums)
 
     def point_and_curvature(
         self, z: Vector, ways: Float[Array, "k d"]
     ) -> tuple[Iterate, Curvature]:
-        value, grad, products, squares = self.f.sum_all(self._second_order(z, ways), z)
+        value, grad, products, squares = self.f.summed(self._second_order(z, ways), z)
         return self._point(z, value, grad), self._curvature(z, products, squares, self.f.size)
 
     def curvature(self, z: Vector, ways: Float[Array, "k d"]) -> Curvature:
@@ -75,7 +75,7 @@ class Landscape(eqx.Module):
             rows = strata * width + jnp.minimum(strata, longer) + (draws % lengths.astype("uint32"))
             weights = lengths.astype(z.dtype)
             batch = Batch(rows.astype(jnp.uint32), count - index * chunk, weights, 1.0, chunk)
-            return self.f.for_stacked_runs().sum_batch(quantity, z, batch)[2:]
+            return self.f.summed(quantity, z, batch)[2:]
 
         zeros = jnp.zeros_like(ways), jnp.zeros_like(z)
         sums = lax.fori_loop(0, -(-count // chunk), lambda i, s: trees.add(s, part(i)), zeros)
@@ -87,7 +87,7 @@ class Landscape(eqx.Module):
         def times(total: Callable, z: Vector) -> Vector:
             return self.region.centre(z, jax.vjp(jax.grad(self._flat(total)), z)[1](way)[0])
 
-        sums = self.f.sum_all(lambda total, _: jax.vmap(lambda z: times(total, z))(points), way)
+        sums = self.f.summed(lambda total, _: jax.vmap(lambda z: times(total, z))(points), way)
         return sums / self.f.size
 
     def grad_change(self, z: Vector, anchor: Vector, batch: Batch) -> Vector:
@@ -96,7 +96,7 @@ class Landscape(eqx.Module):
         def change(total: Callable, z: Vector) -> Vector:
             return jax.grad(self._flat(total))(z) - jax.grad(self._flat(total))(anchor)
 
-        return trees.scale(batch.scale, self.f.sum_batch(change, z, batch))
+        return trees.scale(batch.scale, self.f.summed(change, z, batch))
 
     def _flat(self, total: Callable) -> Callable:
         return lambda z, **options: total(self.chart.unflatten(z), **options).astype(z.dtype)

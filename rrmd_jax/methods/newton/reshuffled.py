@@ -16,7 +16,7 @@ from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model, Step
 from rrmd_jax.methods.newton.regions import Scalar, Vector
 from rrmd_jax.methods.newton.trial import Trial
-from rrmd_jax.objectives.batch import Batch
+from rrmd_jax.rows.batch import Batch
 
 # A batch of as many rows as unknowns has as much noise as signal.
 _FEWEST_BATCHES, _MOST_BATCHES = 16, 64

@@ -1,0 +1,144 @@
+// Products with chosen rows of a matrix in compressed sparse row (CSR) form.
+//
+// Their time goes into scattered reads and writes, which vector instructions do not shorten.
+
+#ifndef RRMD_JAX_SPARSE_H_
+#define RRMD_JAX_SPARSE_H_
+
+#include <algorithm>
+#include <cstdint>
+
+#include "product.h"
+#include "threads.h"
+
+namespace rrmd {
+
+template <typename T>
+struct Strided {
+  T* data;
+  Size vector_stride;
+  Size column_stride;
+
+  T& operator()(Size k, Size column) const {
+    return data[k * vector_stride + column * column_stride];
+  }
+};
+
+// Row i has the entries from offsets[i] up to offsets[i + 1]. No index is taken on trust.
+template <typename Stored>
+struct Sparse {
+  const std::uint32_t* offsets;
+  const std::uint32_t* columns;
+  const Stored* values;
+  Size height;
+  Size width;
+  Size entries;
+  // Whether the vectors as long as a row lie side by side, as the columns of a matrix do.
+  bool interleaved;
+
+  // Calls visit(column, value) for each entry of a row, and tells whether the row is sound.
+  template <typename Visit>
+  [[nodiscard]] bool ForEach(Size row, Visit visit) const {
+    if (row >= height) return false;
+    const Size begin = offsets[row];
+    const Size end = offsets[row + 1];
+    if (begin > end || end > entries) return false;
+    for (Size entry = begin; entry < end; ++entry) {
+      const Size column = columns[entry];
+      if (column >= width) return false;
+      visit(column, values[entry]);
+    }
+    return true;
+  }
+
+  template <typename T>
+  [[nodiscard]] Strided<T> ByColumn(Vectors<T> vectors) const {
+    if (interleaved) return {vectors.data, 1, vectors.count};
+    return {vectors.data, vectors.length, 1};
+  }
+
+  // The CPU cannot guess where a shuffled row starts.
+  void Prefetch(Size row) const {
+    if (row >= height || offsets[row] >= entries) return;
+    __builtin_prefetch(columns + offsets[row]);
+    __builtin_prefetch(values + offsets[row]);
+  }
+
+  // From the shapes alone, so that the rounding does not depend on the number of threads.
+  [[nodiscard]] Size Bands(Size rows, Size least_entries) const {
+    return PowerOfTwoWithin(rows * (entries / height + 1) / least_entries, kMostTasks);
+  }
+};
+
+// Fewer entries are done before another thread has woken.
+constexpr Size kLeastEntriesABand = 1 << 14;
+// Each band of a transposed product has to clear and add a whole vector of its own.
+constexpr Size kLeastEntriesAColumn = 8;
+// Several vectors share the reading of each entry.
+constexpr Size kVectorsAtOnce = 4;
+constexpr Size kRowsAhead = 2;
+
+template <Size kVectors, typename Stored, typename T>
+void TimesBand(Sparse<Stored> matrix, Rows chosen, Range band, Vectors<const T> in, Vectors<T> out,
+               Size first) {
+  const Strided<const T> x = matrix.ByColumn(in);
+  for (Size i = band.begin; i < band.end; ++i) {
+    if (i + kRowsAhead < band.end) matrix.Prefetch(chosen[i + kRowsAhead]);
+    T sums[kVectors] = {};
+    const bool sound = matrix.ForEach(chosen[i], [&](Size column, T value) {
+      for (Size k = 0; k < kVectors; ++k) sums[k] += value * x(first + k, column);
+    });
+    for (Size k = 0; k < kVectors; ++k) out[first + k][i] = sound ? sums[k] : kNaN<T>;
+  }
+}
+
+template <Size kVectors, typename Stored, typename T>
+void TransposedBand(Sparse<Stored> matrix, Rows chosen, Range band, Vectors<const T> in,
+                    Vectors<T> out, Size first) {
+  const Strided<T> sums = matrix.ByColumn(out);
+  bool sound = true;
+  for (Size i = band.begin; i < band.end; ++i) {
+    T factors[kVectors];
+    for (Size k = 0; k < kVectors; ++k) factors[k] = in[first + k][i];
+    sound &= matrix.ForEach(chosen[i], [&](Size column, T value) {
+      for (Size k = 0; k < kVectors; ++k) sums(first + k, column) += value * factors[k];
+    });
+  }
+  if (!sound) std::fill_n(out.data, out.size(), kNaN<T>);
+}
+
+template <typename Stored, typename T>
+void Times(xla::ffi::ThreadPool& pool, Size /*register_bytes*/, Sparse<Stored> matrix, Rows chosen,
+           Vectors<const T> in, Vectors<T> out) {
+  const Size bands = matrix.Bands(chosen.count * in.count, kLeastEntriesABand);
+  InParallel(pool, bands, Order::kForwards, [&](Size index) {
+    const Range band = Part(chosen.count, bands, index);
+    Size k = 0;
+    for (; k + kVectorsAtOnce <= in.count; k += kVectorsAtOnce) {
+      TimesBand<kVectorsAtOnce>(matrix, chosen, band, in, out, k);
+    }
+    for (; k < in.count; ++k) TimesBand<1>(matrix, chosen, band, in, out, k);
+  });
+}
+
+template <typename Stored, typename T>
+void Transposed(xla::ffi::ThreadPool& pool, Size /*register_bytes*/, Sparse<Stored> matrix,
+                Rows chosen, Vectors<const T> in, Vectors<T> out) {
+  const Size least = std::max(kLeastEntriesABand, kLeastEntriesAColumn * matrix.width);
+  const Size bands = matrix.Bands(chosen.count, least);
+  const PartialSums<T> sums(out, bands);
+  InParallel(pool, bands, Order::kBackwards, [&](Size index) {
+    const Range band = Part(chosen.count, bands, index);
+    std::fill_n(sums[index].data, out.size(), T{0});
+    Size k = 0;
+    for (; k + kVectorsAtOnce <= in.count; k += kVectorsAtOnce) {
+      TransposedBand<kVectorsAtOnce>(matrix, chosen, band, in, sums[index], k);
+    }
+    for (; k < in.count; ++k) TransposedBand<1>(matrix, chosen, band, in, sums[index], k);
+  });
+  sums.AddUp();
+}
+
+}  // namespace rrmd
+
+#endif  // RRMD_JAX_SPARSE_H_

@@ -1,0 +1,124 @@
+"""The row product as C++ kernels for a CPU, which read the rows where they lie.
+
+Installing the package builds `cpu/` into a library if there is a compiler. It is loaded when it is
+first needed, and tried once, since a jaxlib may accept a kernel and refuse it only when it is run.
+"""
+
+import ctypes
+import functools
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import numpy as np
+from jax.interpreters import mlir
+
+from rrmd_jax.backend.products.form import Factor, Form, Operands
+
+LIBRARY = Path(__file__).parent / "cpu" / "librrmd_products.so"
+# By the bytes in a register, as in `cpu/simd.h`.
+INSTRUCTION_SETS = {16: "portable", 32: "AVX2", 64: "AVX-512"}
+# As in `cpu/dense.h`.
+LEAST_WIDTH = 16
+# Beyond this, XLA's matrix product gains more by packing the rows than it loses by copying them.
+_MOST_DENSE_VECTORS = 32
+# Those of the matrix and of the vectors.
+_DTYPES = {("float32", "float32"), ("float32", "float64"), ("float64", "float64")}
+_DENSE, _SPARSE = "rrmd_dense_product", "rrmd_sparse_product"
+
+
+class Kernels(NamedTuple):
+    """The bytes in the registers that the kernels use, or 0 and the reason why there are none."""
+
+    register_bytes: int
+    lack: str = ""
+
+    def __str__(self) -> str:
+        if not self.register_bytes:
+            return f"XLA's form, since {self.lack}"
+        return f"compiled kernels ({INSTRUCTION_SETS[self.register_bytes]})"
+
+
+@functools.cache
+def kernels() -> Kernels:
+    if os.environ.get("RRMD_NATIVE") == "0":
+        return Kernels(0, "RRMD_NATIVE is 0")
+    if jax.default_backend() != "cpu":
+        return Kernels(0, "the device is no CPU")
+    if not LIBRARY.exists():
+        return Kernels(0, "the kernels were not built when the package was installed")
+    try:
+        library = ctypes.CDLL(str(LIBRARY))
+        for name in (_DENSE, _SPARSE):
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
+        _try_once()
+    except (OSError, jax.errors.JaxRuntimeError) as error:
+        return Kernels(0, f"the kernels were refused: {error}")
+    return Kernels(library.rrmd_widest_register())
+
+
+def are_in_use() -> bool:
+    return bool(kernels().register_bytes)
+
+
+def _try_once() -> None:
+    call = jax.ffi.ffi_call(_DENSE, jax.ShapeDtypeStruct((1, 1, 1), np.float32))
+    ones = np.ones((1, 1, LEAST_WIDTH), np.float32)
+    attributes = _dense_attributes(False, 0, min(INSTRUCTION_SETS))
+    # Outside any program that is being traced, and any mesh that it has.
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        call(np.zeros(1, np.uint32), ones, ones, **attributes).block_until_ready()
+
+
+def suits(form: Form, operands: Operands) -> bool:
+    """Whether the kernels can compute a product, of whose operands only the types are needed."""
+    if form.wanted == Factor.VALUES or 0 in form.shape:
+        return False
+    if (operands.values.dtype.name, form.dtype.name) not in _DTYPES:
+        return False
+    _, vectors, width = operands.shape_of(Factor.X, form)
+    is_quick = form.longest is not None or (width >= LEAST_WIDTH and vectors <= _MOST_DENSE_VECTORS)
+    return is_quick and are_in_use()
+
+
+def can_call(context: mlir.LoweringRuleContext) -> bool:
+    """Whether a program may call the kernels.
+
+    An exported program has to run without them. And XLA's partitioner, which does not know what
+    they do, would gather all the rows on each device.
+    """
+    module: Any = context.module_context
+    axes = module.axis_context
+    if hasattr(axes, "manual_axes"):  # Inside `shard_map`.
+        is_split = any(
+            n > 1 and name not in axes.manual_axes for name, n in axes.mesh.shape.items()
+        )
+    else:
+        is_split = getattr(axes, "num_devices", 1) > 1
+    return not is_split and not module.lowering_parameters.for_export
+
+
+def lower(context: mlir.LoweringRuleContext, *given: Any, form: Form) -> Any:
+    transposed = form.wanted == Factor.X
+    if form.longest is None:
+        attributes = _dense_attributes(transposed, form.first_column, kernels().register_bytes)
+        return jax.ffi.ffi_lowering(_DENSE)(context, *given, **attributes)
+    # A layout lists the axes from the innermost outwards.
+    usual, of_x = (2, 1, 0), (1, 2, 0) if form.interleaved else (2, 1, 0)
+    others = [tuple(reversed(range(aval.ndim))) for aval in context.avals_in[:-1]]  # pyright: ignore[reportAttributeAccessIssue]
+    rule = jax.ffi.ffi_lowering(
+        _SPARSE,
+        operand_layouts=[*others, usual if transposed else of_x],
+        result_layouts=[of_x if transposed else usual],
+    )
+    return rule(context, *given, transposed=transposed, interleaved=form.interleaved)
+
+
+def _dense_attributes(transposed: bool, first_column: int, register_bytes: int) -> dict[str, Any]:
+    return {
+        "transposed": transposed,
+        "first_column": np.uint64(first_column),
+        "register_bytes": np.uint64(register_bytes),
+    }

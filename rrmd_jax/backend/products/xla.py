@@ -1,0 +1,94 @@
+"""The row product in XLA's own operations, which serve every platform and dtype."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, UInt32
+
+from rrmd_jax.backend.products import entries
+from rrmd_jax.backend.products.form import Csr, Factor, Form, Operands
+
+
+def compute(*given: Array, form: Form) -> Array:
+    operands = Operands.of(form, given)
+    one_group = functools.partial(_dense if form.longest is None else _sparse, form)
+    axes = Operands(0, None, None, None, 0, 0)
+    if len(operands.rows) > 1:
+        found = jax.vmap(one_group, (axes,))(operands)
+    else:  # Under `vmap`, a slice of adjacent rows would turn into a gather.
+        first = (a if a is None or i is None else a[0] for a, i in zip(operands, axes, strict=True))
+        found = one_group(Operands(*first))[None]
+    if form.wanted != Factor.VALUES:
+        return found
+    total = found.sum(0)
+    return (total if jnp.issubdtype(form.dtype, jnp.complexfloating) else total.real).astype(
+        form.dtype
+    )
+
+
+def take(array: Array, rows: UInt32[Array, " b"] | UInt32[Array, ""], count: int) -> Array:
+    """A copy of some rows. Another row stands in for one that does not exist."""
+    if rows.ndim:
+        return array.at[rows].get(mode="promise_in_bounds")
+    return array if count == len(array) else lax.dynamic_slice_in_dim(array, rows, count)
+
+
+def listed(rows: UInt32[Array, "..."], count: int) -> UInt32[Array, "... b"]:
+    """The numbers of `count` adjacent rows from each of `rows` on. They do not wrap round."""
+    steps = lax.broadcast(jnp.arange(count, dtype=jnp.uint32), rows.shape)
+    return jnp.maximum(rows[..., None] + steps, rows[..., None])
+
+
+def _dense(form: Form, operands: Operands) -> Array:
+    height, *row_shape = operands.shape_of(Factor.VALUES, form)
+    width, count = (operands.shape_of(which, form)[-1] for which in (Factor.X, Factor.U))
+    columns, rows = slice(form.first_column, form.first_column + width), operands.rows
+    numbers = rows if rows.ndim else listed(rows, count)
+    exist = (numbers < height) & (rows.ndim > 0 or numbers[-1] < height)
+    multiply = functools.partial(jnp.einsum, precision=form.precision)
+    if form.wanted == Factor.VALUES:
+        terms = multiply("kb,kj->bj", operands.u, operands.x)
+        total = jnp.zeros_like(terms, shape=(height, math.prod(row_shape)))
+        return _unless_missing(exist.all(), total.at[numbers, columns].add(terms)).reshape(
+            form.shape
+        )
+    chosen = take(operands.values, rows, count).reshape(count, -1)[:, columns].astype(form.dtype)
+    if form.wanted == Factor.U:
+        return _unless_missing(exist[None], multiply("kj,bj->kb", operands.x, chosen))
+    return multiply("kb,bj->kj", _unless_missing(exist[None], operands.u), chosen)
+
+
+def _sparse(form: Form, operands: Operands) -> Array:
+    rows, offsets, columns, values, x, u = operands
+    width, count = (operands.shape_of(which, form)[-1] for which in (Factor.X, Factor.U))
+    rows, vectors = rows if rows.ndim else listed(rows, count), u if x is None else x
+    matrix = Csr(offsets, columns, columns if values is None else values, width, form.longest or 0)
+
+    def at_columns(tile: entries.Tile) -> Array:
+        return x.at[:, tile.columns].get(mode="fill", fill_value=0)
+
+    def add(total: Array, tile: entries.Tile) -> Array:
+        factors = tile.values.astype(total.dtype)[None]
+        if form.wanted == Factor.U:
+            sums = jnp.sum(factors * at_columns(tile), -1, total.dtype)
+            return total.at[:, tile.owners].add(sums, indices_are_sorted=True)
+        if form.wanted == Factor.X:
+            return total.at[:, tile.columns].add(factors * u[:, tile.owners, None], mode="drop")
+        terms = jnp.sum(u[:, tile.owners, None] * at_columns(tile), 0)
+        return total.at[tile.places].add(terms, mode="drop")
+
+    shape = form.shape if form.wanted == Factor.VALUES else form.shape[1:]
+    total = entries.fold(add, jnp.zeros_like(vectors, shape=shape), matrix, rows)
+    exist = rows < matrix.shape[0]
+    return _unless_missing(exist[None] if form.wanted == Factor.U else exist.all(), total)
+
+
+def _unless_missing(exist: Bool[Array, "..."], result: Any) -> Array:
+    """Whatever depends on a row that does not exist is NaN, if its dtype has one."""
+    return (
+        jnp.where(exist, result, jnp.nan) if jnp.issubdtype(result.dtype, jnp.inexact) else result
+    )

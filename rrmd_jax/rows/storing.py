@@ -1,0 +1,99 @@
+"""Check a user's `data`, a pytree of arrays with a row for each term, and decide how it is kept."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from rrmd_jax._util import arrays, checks, indexes, precision
+from rrmd_jax.backend import fetching, platform
+from rrmd_jax.rows import chunks
+from rrmd_jax.rows.sparse import SparseMatrix
+from rrmd_jax.rows.stores import is_store
+from rrmd_jax.rows.streamed import HostSparse, Streamed
+
+
+def count_rows(data: PyTree) -> int:
+    """The number of rows that all arrays of `data` share. None of them is read."""
+    leaves, lengths = arrays.named_leaves("data", data, is_store), {}
+    for name, leaf in leaves.items():
+        if not np.shape(leaf):
+            raise ValueError(
+                f"{name} has no rows: each leaf of data must be an array with one row a term. "
+                "Wrap lists in jnp.asarray, and keep constants in the loss."
+            )
+        lengths[name] = np.shape(leaf)[0]
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"Every leaf of data needs the same number of rows, but {found}.")
+    if not any(lengths.values()):
+        raise ValueError("data has no rows: give arrays with at least one.")
+    indexes.require_aligned(leaves)
+    return next(iter(lengths.values()))
+
+
+def stored(data: PyTree, stream: bool, weights: Any = None) -> PyTree:
+    """`data`, checked, as JAX arrays and `Store`s. It may be another objective's."""
+    if not isinstance(stream, bool | np.bool_):
+        raise TypeError(f"stream must be a bool, got {stream!r}.")
+    count_rows(data)
+
+    def store(name: str, leaf: Any) -> Any:
+        if isinstance(leaf, SparseMatrix) and checks.is_traced(leaf):
+            return leaf
+        given = leaf.given() if is_store(leaf) else leaf
+        if stream and not arrays.is_sparse(given) and _stays_on_host(given):
+            return Streamed.of(name, given)
+        array = precision.fit_data(name, arrays.read(name, given, sparse=True, keys=True))
+        if (row := _first_nan(array, weights)) is not None:
+            raise ValueError(f"{name} has NaN in row {row}: drop that row or fill it in.")
+        if not arrays.is_sparse(array):
+            return array if isinstance(array, jax.Array) else jnp.asarray(array)
+        if stream and not fetching.is_on_host() and _stays_on_host(array.data):
+            return Streamed(HostSparse(name, array))
+        is_kept = isinstance(leaf, SparseMatrix) and leaf.given_dtype == array.dtype
+        return leaf if is_kept else SparseMatrix.of(name, array)
+
+    return arrays.map_named(store, "data", data, is_store)
+
+
+def on_device(name: str, tree: PyTree) -> PyTree:
+    """The arrays of a pytree that has no rows, such as a model. Its other leaves stay."""
+
+    def place(name: str, leaf: Any) -> Any:
+        if not hasattr(type(leaf), "__array__") or isinstance(leaf, jax.Array):
+            return leaf
+        return jnp.asarray(precision.fit(name, arrays.read(name, leaf)))
+
+    return arrays.map_named(place, name, tree)
+
+
+def _stays_on_host(array: Any) -> bool:
+    """A small array, such as one of labels, takes less room whole than a block would."""
+    is_small = isinstance(array, np.ndarray) and array.nbytes <= chunks.BLOCK_BYTES
+    return not is_small and not isinstance(array, jax.Array)
+
+
+def _first_nan(array: Any, weights: Any) -> int | None:
+    """The first row with a NaN, among those that count."""
+    entries = array.data if arrays.is_sparse(array) else array
+    if (
+        checks.is_traced((entries, weights))
+        or not eqx.is_inexact_array(entries)
+        or not entries.size
+    ):
+        return None
+    # On the host nothing has to be compiled, and the least entry is NaN if any is.
+    entries = entries if isinstance(entries, np.ndarray) else platform.shareable(entries)
+    with jax.core.eval_context(), np.errstate(invalid="ignore"):
+        least = entries.min()
+        if least == least:
+            return None
+        rows = np.flatnonzero((entries != entries).reshape(len(entries), -1).any(1))
+    if arrays.is_sparse(array):
+        rows = np.searchsorted(array.indptr, rows, "right") - 1
+    return next((int(row) for row in rows if weights is None or weights[row]), None)
