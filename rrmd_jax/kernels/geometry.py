@@ -115,7 +115,10 @@ class Geometry(Kernel):
         return any(isinstance(child, Geometry) and child.restricted for child in children)
 
     def of_entries(self, entries: parameters.SomeEntries) -> "Geometry | None":
-        """The kernel of some entries of one leaf, or None unless it acts on each by itself."""
+        """The kernel of some entries of one leaf, or None unless it acts on each by itself.
+
+        Such a kernel's `advance` only adds.
+        """
         return None
 
     def gain(self, norm: Array) -> Array:

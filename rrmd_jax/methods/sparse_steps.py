@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from rrmd_jax.backend import platform
-from rrmd_jax.backend.products import entries, primitive
+from rrmd_jax.backend.products import columns, primitive
 from rrmd_jax.backend.products.form import Csr
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.kernels.parameters import SomeEntries
@@ -59,8 +58,8 @@ def _has_few_entries(store: stores.Store, batch: Batch) -> bool:
     return store.is_sparse and _COLUMNS_AN_ENTRY * batch.size * mean < store.shape[1]
 
 
-def _narrowed(kernel: Geometry, x: PyTree, leaf: int, axis: int, columns: Any) -> Geometry | None:
-    take = functools.partial(jnp.take, indices=columns, axis=axis, mode="clip")
+def _narrowed(kernel: Geometry, x: PyTree, leaf: int, axis: int, some: Any) -> Geometry | None:
+    take = functools.partial(jnp.take, indices=some, axis=axis, mode="clip")
     return kernel.of_entries(SomeEntries(x, leaf, take))
 
 
@@ -70,24 +69,11 @@ def _step(
 ) -> tuple[Array, Array]:
     """One leaf's dual point and x, after a move by the rows times their factors u."""
 
-    def visit(state: tuple[Array, Array], tile: entries.Tile) -> tuple[Array, Array]:
-        (p, x), columns = state, tile.columns.ravel()
-        at = (*[slice(None)] * axis, columns)
-        factors = jnp.repeat(
-            jnp.take(u, tile.owners, axis, mode="clip"), tile.values.shape[1], axis
-        )
-        values = jnp.expand_dims(tile.values.ravel(), [a for a in range(u.ndim) if a != axis])
-        # A column's terms are summed first, as each alone might be lost in the dual point's
-        # rounding. x has room for the sums, since it is about to be replaced in these columns.
-        sums = (
-            x.at[at].set(0, mode="drop").at[at].add(values.astype(u.dtype) * factors, mode="drop")
-        )
-        h: Any = _narrowed(kernel, dual, leaf, axis, columns)
-        moved = h.advance(p.at[at].get(mode="clip"), sums.at[at].get(mode="clip"))
-        moved = platform.computed_once(moved)
-        return p.at[at].set(moved, mode="drop"), sums.at[at].set(h.inverse(moved), mode="drop")
+    def inverse(some: Array, p: Array) -> Array:
+        h: Any = _narrowed(kernel, dual, leaf, axis, some)
+        return h.inverse(p)
 
-    return entries.fold(visit, (jax.tree.leaves(dual)[leaf], x), matrix, rows)
+    return columns.add_and_map(inverse, matrix, rows, u, jax.tree.leaves(dual)[leaf], x, axis)
 
 
 @_step.defjvp
@@ -101,7 +87,7 @@ def _step_jvp(leaf: int, axis: int, primals: tuple, tangents: tuple) -> tuple:
         move = primitive.transposed(matrix, rows, by_vector.reshape(-1, len(rows)), matrix.width)
         move = jnp.moveaxis(move.reshape(*by_vector.shape[:-1], -1), -1, axis)
         h = kernel.of_entries(SomeEntries(dual, leaf, lambda whole: whole))
-        moved = h.advance(jax.tree.leaves(dual)[leaf], move)
+        moved = jax.tree.leaves(dual)[leaf] + move
         return moved, h.inverse(moved)
 
     return jax.jvp(on_all_columns, primals, tangents)

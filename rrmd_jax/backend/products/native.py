@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.core
 import numpy as np
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from rrmd_jax.backend.products.form import Factor, Form, Operands
@@ -27,6 +28,8 @@ _MOST_DENSE_VECTORS = 32
 # Those of the matrix and of the vectors.
 _DTYPES = {("float32", "float32"), ("float32", "float64"), ("float64", "float64")}
 _DENSE, _SPARSE = "rrmd_dense_product", "rrmd_sparse_product"
+ADD_TILE, PUT = "rrmd_add_tile", "rrmd_put"
+_SWAP = [0, 2, 1]
 
 
 class Kernels(NamedTuple):
@@ -51,7 +54,7 @@ def kernels() -> Kernels:
         return Kernels(0, "the kernels were not built when the package was installed")
     try:
         library = ctypes.CDLL(str(LIBRARY))
-        for name in (_DENSE, _SPARSE):
+        for name in (_DENSE, _SPARSE, ADD_TILE, PUT):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
         _try_once()
     except (OSError, jax.errors.JaxRuntimeError) as error:
@@ -72,32 +75,17 @@ def _try_once() -> None:
         call(np.zeros(1, np.uint32), ones, ones, **attributes).block_until_ready()
 
 
+def serves(of_matrix: np.dtype, of_vectors: np.dtype) -> bool:
+    return (of_matrix.name, of_vectors.name) in _DTYPES and are_in_use()
+
+
 def suits(form: Form, operands: Operands) -> bool:
     """Whether the kernels can compute a product, of whose operands only the types are needed."""
     if form.wanted == Factor.VALUES or 0 in form.shape:
         return False
-    if (operands.values.dtype.name, form.dtype.name) not in _DTYPES:
-        return False
     _, vectors, width = operands.shape_of(Factor.X, form)
     is_quick = form.longest is not None or (width >= LEAST_WIDTH and vectors <= _MOST_DENSE_VECTORS)
-    return is_quick and are_in_use()
-
-
-def can_call(context: mlir.LoweringRuleContext) -> bool:
-    """Whether a program may call the kernels.
-
-    An exported program has to run without them. And XLA's partitioner, which does not know what
-    they do, would gather all the rows on each device.
-    """
-    module: Any = context.module_context
-    axes = module.axis_context
-    if hasattr(axes, "manual_axes"):  # Inside `shard_map`.
-        is_split = any(
-            n > 1 and name not in axes.manual_axes for name, n in axes.mesh.shape.items()
-        )
-    else:
-        is_split = getattr(axes, "num_devices", 1) > 1
-    return not is_split and not module.lowering_parameters.for_export
+    return is_quick and serves(operands.values.dtype, form.dtype)
 
 
 def lower(context: mlir.LoweringRuleContext, *given: Any, form: Form) -> Any:
@@ -105,15 +93,21 @@ def lower(context: mlir.LoweringRuleContext, *given: Any, form: Form) -> Any:
     if form.longest is None:
         attributes = _dense_attributes(transposed, form.first_column, kernels().register_bytes)
         return jax.ffi.ffi_lowering(_DENSE)(context, *given, **attributes)
-    # A layout lists the axes from the innermost outwards.
-    usual, of_x = (2, 1, 0), (1, 2, 0) if form.interleaved else (2, 1, 0)
-    others = [tuple(reversed(range(aval.ndim))) for aval in context.avals_in[:-1]]  # pyright: ignore[reportAttributeAccessIssue]
-    rule = jax.ffi.ffi_lowering(
-        _SPARSE,
-        operand_layouts=[*others, usual if transposed else of_x],
-        result_layouts=[of_x if transposed else usual],
+    rule = functools.partial(
+        jax.ffi.ffi_lowering(_SPARSE), transposed=transposed, interleaved=form.interleaved
     )
-    return rule(context, *given, transposed=transposed, interleaved=form.interleaved)
+    if not form.interleaved:
+        return rule(context, *given)
+    # The kernel takes x as (g, width, k). XLA cancels this swap against the one that made x.
+    if transposed:
+        (found,) = rule(context.replace(avals_out=[_swapped(context.avals_out[0])]), *given)
+        return [stablehlo.transpose(found, _SWAP)]
+    types = [*context.avals_in[:-1], _swapped(context.avals_in[-1])]
+    return rule(context.replace(avals_in=types), *given[:-1], stablehlo.transpose(given[-1], _SWAP))
+
+
+def _swapped(vectors: Any) -> Any:
+    return vectors.update(shape=tuple(vectors.shape[axis] for axis in _SWAP))
 
 
 def _dense_attributes(transposed: bool, first_column: int, register_bytes: int) -> dict[str, Any]:

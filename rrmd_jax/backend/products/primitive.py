@@ -1,7 +1,4 @@
-"""The row product as a JAX primitive: its derivatives, its rule for `vmap`, and its back end.
-
-The back end is chosen only when a program is lowered, so one trace serves every platform.
-"""
+"""The row product as a JAX primitive, with its derivatives and its rule for `vmap`."""
 
 import dataclasses
 import functools
@@ -12,10 +9,10 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 from jax import lax
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jaxtyping import Array, Num, UInt32
 
-from rrmd_jax.backend.products import native, xla
+from rrmd_jax.backend.products import native, registering, xla
 from rrmd_jax.backend.products.form import NO_ROW, Csr, Factor, Form, Operands
 
 PRODUCT = jax.extend.core.Primitive("rrmd_row_product")
@@ -64,21 +61,7 @@ def _apply(
         parts = jnp.concatenate([vectors.real, vectors.imag], 1)
         return lax.complex(*jnp.split(_apply(wanted, matrix, rows, parts, length, options), 2, 1))
     form = Form(wanted, (*vectors.shape[:2], length), vectors.dtype, longest=longest, **options)
-    return PRODUCT.bind(*_varying_alike(rows, *arrays, vectors), form=form)
-
-
-def _varying_alike(*arrays: Array) -> Iterator[Array]:
-    """Under `shard_map`, an operand that the devices share gets its derivative summed over them."""
-    own = [jax.typeof(array).manual_axis_type.varying for array in arrays]
-    for array, axes in zip(arrays, own, strict=True):
-        lacking = frozenset().union(*own) - axes
-        yield lax.pcast(array, tuple(sorted(lacking)), to="varying") if lacking else array
-
-
-def _result_type(*types: Any, form: Form) -> Any:
-    vectors = types[-1]
-    whole = vectors.sharding.update(spec=jax.sharding.PartitionSpec())
-    return vectors.update(shape=form.shape, dtype=form.dtype, weak_type=False, sharding=whole)
+    return PRODUCT.bind(*registering.varying_alike(rows, *arrays, vectors), form=form)
 
 
 def _jvp(primals: Any, tangents: Any, *, form: Form) -> tuple[Array, Any]:
@@ -135,6 +118,7 @@ def _with_more_vectors(form: Form, operands: Operands, size: int) -> tuple[Array
     given = Factor.X if form.wanted == Factor.U else Factor.U
     (groups, k, length), vectors = form.shape, jnp.moveaxis(operands.factor(given), 0, 1)
     operands = operands.with_factor(given, lax.collapse(vectors, 1, 3))
+    form = dataclasses.replace(form, interleaved=False)
     return _bound(form, operands, (groups, size * k, length)).reshape(groups, size, k, length), 1
 
 
@@ -168,29 +152,15 @@ def _bound(form: Form, operands: Operands, shape: tuple[int, ...]) -> Array:
     return PRODUCT.bind(*operands.given, form=dataclasses.replace(form, shape=shape))
 
 
-_lower_to_xla = mlir.lower_fun(xla.compute, multiple_results=False)
-
-
-def _lower_for_cpu(context: mlir.LoweringRuleContext, *given: Any, form: Form) -> Any:
-    if native.can_call(context) and native.suits(form, Operands.of(form, context.avals_in)):
-        return native.lower(context, *given, form=form)
-    return _lower_to_xla(context, *given, form=form)
-
-
-@functools.partial(jax.jit, static_argnames="form")
-def _compiled(*given: Array, form: Form) -> Array:
-    return PRODUCT.bind(*given, form=form)
-
-
-def _run(*given: Array, form: Form) -> Array:
-    with jax.disable_jit(False):  # The primitive would otherwise call itself for ever.
-        return _compiled(*given, form=form)
-
-
-PRODUCT.def_impl(_run)
-PRODUCT.def_abstract_eval(_result_type)
+PRODUCT.def_abstract_eval(
+    lambda *types, form: registering.typed_like(types[-1], form.shape, form.dtype)
+)
 ad.primitive_jvps[PRODUCT] = _jvp
 ad.primitive_transposes[PRODUCT] = _transpose
 batching.primitive_batchers[PRODUCT] = _batched
-mlir.register_lowering(PRODUCT, _lower_to_xla)
-mlir.register_lowering(PRODUCT, _lower_for_cpu, platform="cpu")
+registering.back_ends(
+    PRODUCT,
+    xla.compute,
+    native.lower,
+    lambda *types, form: native.suits(form, Operands.of(form, types)),
+)

@@ -169,17 +169,20 @@ struct TransposedKernel : Tile<Stored, T> {
       for (Size r = 0; r < group.count; ++r) {
         group.rows[r] = this->matrix.Row(this->chosen[group.first + r]);
       }
+
       Size k = 0;
-      for (; k + kVectors <= this->in.count; k += kVectors) Sweep<kLanes, kVectors>(group, k);
-      for (; k < this->in.count; ++k) Sweep<kLanes, 1>(group, k);
+      if constexpr (kBytes == kAvx512) {
+        for (; k + 8 <= this->in.count; k += 8) Sweep<kLanes, 8, 3>(group, k);
+      }
+      for (; k + kVectors <= this->in.count; k += kVectors) Sweep<kLanes, kVectors, 4>(group, k);
+      for (; k < this->in.count; ++k) Sweep<kLanes, 1, 4>(group, k);
     }
   }
 
  private:
   // More rows at a time spare writes to `out`, and fewer are easier to fetch ahead.
   static constexpr Size kRowsForOne = 8;
-  static constexpr Size kRowsForSeveral = 16;
-  static constexpr Size kRegistersARow = 4;
+  static constexpr Size kRowsForSeveral = 32;
 
   struct Group {
     const Stored* rows[kRowsForSeveral];
@@ -187,7 +190,7 @@ struct TransposedKernel : Tile<Stored, T> {
     Size count;
   };
 
-  template <Size kLanes, Size kVectors>
+  template <Size kLanes, Size kVectors, Size kRegistersARow>
   RRMD_INLINE void Sweep(const Group& group, Size k) const {
     const Size end = this->columns.end;
     Size j = this->columns.begin;
@@ -207,6 +210,8 @@ struct TransposedKernel : Tile<Stored, T> {
       typename Lanes::Register entries[kRegisters];
       RRMD_UNROLLED for (Size c = 0; c < kRegisters; ++c) {
         Lanes::Load(group.rows[r] + j + c * kLanes, entries[c]);
+        if constexpr (kVectors > 1)
+          __builtin_prefetch(group.rows[r] + j + (kRegisters + c) * kLanes, 0, 2);
       }
       RRMD_UNROLLED for (Size k = 0; k < kVectors; ++k) {
         const T factor = this->in[first_vector + k][group.first + r];
@@ -228,8 +233,12 @@ void Times(xla::ffi::ThreadPool& pool, Size register_bytes, Dense<Stored> matrix
   const Tiling tiling(chosen.count, matrix.width, sizeof(Stored), in.count);
   const PartialSums<T> sums(out, tiling.panels());
   InParallel(pool, tiling.tiles(), Order::kForwards, [&](Size index) {
-    const Tile<Stored, T> tile{
-        matrix, chosen, tiling.RowsOf(index), tiling.ColumnsOf(index), in, sums[tiling.Panel(index)]};
+    const Tile<Stored, T> tile{matrix,
+                               chosen,
+                               tiling.RowsOf(index),
+                               tiling.ColumnsOf(index),
+                               in,
+                               sums[tiling.Panel(index)]};
     RunVectorised(TimesKernel<Stored, T>{tile}, register_bytes);
   });
   sums.AddUp();
@@ -241,8 +250,12 @@ void Transposed(xla::ffi::ThreadPool& pool, Size register_bytes, Dense<Stored> m
   const Tiling tiling(chosen.count, matrix.width, sizeof(Stored), in.count);
   const PartialSums<T> sums(out, tiling.bands());
   InParallel(pool, tiling.tiles(), Order::kBackwards, [&](Size index) {
-    const Tile<Stored, T> tile{
-        matrix, chosen, tiling.RowsOf(index), tiling.ColumnsOf(index), in, sums[tiling.Band(index)]};
+    const Tile<Stored, T> tile{matrix,
+                               chosen,
+                               tiling.RowsOf(index),
+                               tiling.ColumnsOf(index),
+                               in,
+                               sums[tiling.Band(index)]};
     RunVectorised(TransposedKernel<Stored, T>{tile}, register_bytes);
   });
   sums.AddUp();

@@ -9,6 +9,9 @@
 #include <limits>
 #include <memory>
 
+// A function with this mark takes on the instruction set of its caller.
+#define RRMD_INLINE inline __attribute__((always_inline))
+
 namespace rrmd {
 
 using Size = std::size_t;

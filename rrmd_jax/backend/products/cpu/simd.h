@@ -8,9 +8,6 @@
 
 #include "product.h"
 
-// A function with this mark takes on the instruction set of its caller.
-#define RRMD_INLINE inline __attribute__((always_inline))
-
 namespace rrmd {
 
 // An instruction set goes by the bytes in its registers. Every 64-bit CPU has the portable one.

@@ -7,11 +7,17 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <utility>
 
 #include "product.h"
 #include "threads.h"
 
 namespace rrmd {
+
+// So much of shuffled rows is asked for at once. Further into a row, the CPU fetches ahead itself.
+constexpr Size kRowsAhead = 16;
+constexpr Size kEntriesAhead = 128;
+constexpr Size kCacheLine = 64;
 
 template <typename T>
 struct Strided {
@@ -36,19 +42,24 @@ struct Sparse {
   // Whether the vectors as long as a row lie side by side, as the columns of a matrix do.
   bool interleaved;
 
+  [[nodiscard]] bool Has(Size row) const {
+    return row < height && offsets[row] <= offsets[row + 1] && offsets[row + 1] <= entries;
+  }
+
+  [[nodiscard]] Range EntriesOf(Size row) const {
+    return Has(row) ? Range{offsets[row], offsets[row + 1]} : Range{0, 0};
+  }
+
   // Calls visit(column, value) for each entry of a row, and tells whether the row is sound.
   template <typename Visit>
   [[nodiscard]] bool ForEach(Size row, Visit visit) const {
-    if (row >= height) return false;
-    const Size begin = offsets[row];
-    const Size end = offsets[row + 1];
-    if (begin > end || end > entries) return false;
-    for (Size entry = begin; entry < end; ++entry) {
+    const Range own = EntriesOf(row);
+    for (Size entry = own.begin; entry < own.end; ++entry) {
       const Size column = columns[entry];
       if (column >= width) return false;
       visit(column, values[entry]);
     }
-    return true;
+    return Has(row);
   }
 
   template <typename T>
@@ -57,11 +68,19 @@ struct Sparse {
     return {vectors.data, vectors.length, 1};
   }
 
-  // The CPU cannot guess where a shuffled row starts.
-  void Prefetch(Size row) const {
-    if (row >= height || offsets[row] >= entries) return;
-    __builtin_prefetch(columns + offsets[row]);
-    __builtin_prefetch(values + offsets[row]);
+  // The CPU cannot guess where a shuffled row starts. GCC would drop a call to this as idle.
+  RRMD_INLINE void Prefetch(Rows chosen, Range places) const {
+    for (Size i = places.begin; i < places.end; ++i) {
+      __builtin_prefetch(offsets + std::min(chosen[i], height));
+    }
+    for (Size i = places.begin; i < places.end; ++i) {
+      const Range own = EntriesOf(chosen[i]);
+      const Size end = std::min(own.end, own.begin + kEntriesAhead);
+      for (Size entry = own.begin; entry < end; entry += kCacheLine / sizeof(Stored)) {
+        __builtin_prefetch(columns + entry);
+        __builtin_prefetch(values + entry);
+      }
+    }
   }
 
   // From the shapes alone, so that the rounding does not depend on the number of threads.
@@ -76,19 +95,24 @@ constexpr Size kLeastEntriesABand = 1 << 14;
 constexpr Size kLeastEntriesAColumn = 8;
 // Several vectors share the reading of each entry.
 constexpr Size kVectorsAtOnce = 4;
-constexpr Size kRowsAhead = 2;
 
 template <Size kVectors, typename Stored, typename T>
 void TimesBand(Sparse<Stored> matrix, Rows chosen, Range band, Vectors<const T> in, Vectors<T> out,
                Size first) {
   const Strided<const T> x = matrix.ByColumn(in);
   for (Size i = band.begin; i < band.end; ++i) {
-    if (i + kRowsAhead < band.end) matrix.Prefetch(chosen[i + kRowsAhead]);
+    if (chosen.list != nullptr && (i - band.begin) % kRowsAhead == 0) {
+      matrix.Prefetch(chosen, {i, std::min(i + kRowsAhead, band.end)});
+    }
+    // Two sums take turns, so that an addition need not wait for the one before it.
     T sums[kVectors] = {};
+    T others[kVectors] = {};
     const bool sound = matrix.ForEach(chosen[i], [&](Size column, T value) {
-      for (Size k = 0; k < kVectors; ++k) sums[k] += value * x(first + k, column);
+      for (Size k = 0; k < kVectors; ++k) {
+        others[k] = std::exchange(sums[k], others[k] + value * x(first + k, column));
+      }
     });
-    for (Size k = 0; k < kVectors; ++k) out[first + k][i] = sound ? sums[k] : kNaN<T>;
+    for (Size k = 0; k < kVectors; ++k) out[first + k][i] = sound ? sums[k] + others[k] : kNaN<T>;
   }
 }
 

@@ -70,14 +70,14 @@ class Team {
 
 // Calls task(0) ... task(tasks - 1). The caller waits only for tasks that a helper has begun, so a
 // busy pool cannot block it. A helper that comes late finds nothing left to do.
-inline void InParallel(xla::ffi::ThreadPool& pool, Size tasks, Order order,
-                       std::function<void(Size)> task) {
+template <typename Task>
+void InParallel(xla::ffi::ThreadPool& pool, Size tasks, Order order, const Task& task) {
   if (tasks == 1) {
     task(0);
     return;
   }
   const Size threads = std::clamp<Size>(pool.num_threads(), 1, tasks);
-  auto team = std::make_shared<Team>(tasks, threads, order, std::move(task));
+  auto team = std::make_shared<Team>(tasks, threads, order, std::cref(task));
   for (Size thread = 1; thread < threads; ++thread) {
     pool.Schedule([team, thread] { team->Help(thread); });
   }
