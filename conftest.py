@@ -11,6 +11,7 @@ import pytest
 from jax._src import compiler
 
 from rrmd_jax.backend import compiling
+from rrmd_jax.backend.products import native
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -40,6 +41,41 @@ def model(request, monkeypatch):
         monkeypatch.setattr("rrmd_jax.drivers.solving.run._FEW", 0)
         monkeypatch.setattr("rrmd_jax.drivers.solving.run._MOST_FOR_DENSE", 0)
     return request.param
+
+
+def pytest_addoption(parser):
+    parser.addoption("--kernels", help="another build of the CPU's row products, to test instead")
+
+
+def pytest_configure(config):
+    if library := config.getoption("--kernels"):
+        native.LIBRARY = Path(library).resolve()
+        assert native.are_in_use(), native.kernels()
+
+
+def using(register_bytes, monkeypatch):
+    """The row products in XLA's form for 0, or else compiled for registers of this size."""
+    if register_bytes > native.kernels().register_bytes:
+        pytest.skip(f"this machine has {native.kernels()}")
+    monkeypatch.setattr(native, "kernels", lambda: native.Kernels(register_bytes, "of a test"))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(params=["xla", "compiled"])
+def back_end(request, monkeypatch):
+    """Each back end of the row products."""
+    widest = max(native.kernels().register_bytes, min(native.INSTRUCTION_SETS))
+    yield from using(0 if request.param == "xla" else widest, monkeypatch)
+
+
+@pytest.fixture(
+    params=[0, *native.INSTRUCTION_SETS], ids=["xla", *native.INSTRUCTION_SETS.values()]
+)
+def instruction_set(request, monkeypatch):
+    """Likewise, with the compiled one in each of its forms."""
+    yield from using(request.param, monkeypatch)
 
 
 # Most of the suite's time goes into compiling small programs, which takes a third as long so.

@@ -251,7 +251,9 @@ def test_a_mesh_takes_an_accelerators_data_from_device_to_device(monkeypatch):
     first = runs.data[0].addressable_shards[0].data
     assert first.unsafe_buffer_pointer() == f.data[0].unsafe_buffer_pointer()
     monkeypatch.undo()
-    np.testing.assert_array_equal(rows.row_table.local.data[0], np.pad(f.data[0], [(0, 3), (0, 0)], "edge"))
+    np.testing.assert_array_equal(
+        rows.row_table.local.data[0], np.pad(f.data[0], [(0, 3), (0, 0)], "edge")
+    )
 
 
 @pytest.mark.parametrize("kind", ["BatchSum", "per_row", "weights", "sparse"])

@@ -19,7 +19,9 @@ SOLVER = rr.Solver(Euclidean(), 0.05, batch_size=4, momentum=0.5)
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(chunks, "_BLOCK_ROWS", 24)
-    monkeypatch.setattr("rrmd_jax.rows.storing._stays_on_host", lambda a: not isinstance(a, jax.Array))
+    monkeypatch.setattr(
+        "rrmd_jax.rows.storing._stays_on_host", lambda a: not isinstance(a, jax.Array)
+    )
 
 
 def loss(x, row):
