@@ -1,5 +1,6 @@
-"""Bring arrays from the host into a running program."""
+"""Bring arrays from the host to the device, or into a running program."""
 
+import mmap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from rrmd_jax._util import tracing
 
 # The name of the call in a trace.
 OPERATION = "pure_callback"
+# As in NumPy.
+_HUGE_PAGES_FROM = 4 << 20
 
 
 def is_on_host() -> bool:
@@ -29,6 +32,20 @@ def in_place(array: Any) -> Array | None:
     probe = jax.device_put(array.ravel()[:16], may_alias=True)
     shared = probe.unsafe_buffer_pointer() == array.ctypes.data
     return jax.device_put(array, may_alias=True) if shared else None
+
+
+def copied(array: np.ndarray) -> Array:
+    """A copy on the device.
+
+    For a CPU, NumPy allocates it, because it asks Linux for huge pages and XLA does not. Shuffled
+    rows are read sooner from those.
+    """
+    if array.nbytes < _HUGE_PAGES_FROM or not is_on_host() or tracing.is_transformed():
+        return jnp.asarray(array)
+    room = np.empty(array.nbytes + mmap.PAGESIZE, np.uint8)
+    copy = room[-room.ctypes.data % mmap.PAGESIZE :][: array.nbytes].view(array.dtype)
+    np.copyto(copy := copy.reshape(array.shape), array)
+    return jax.device_put(copy, may_alias=True)
 
 
 def from_host(

@@ -26,8 +26,8 @@ from rrmd_jax.rows.stores import Store
 # for all runs together, if it does not tell its memory.
 _CPU_BYTES, _DEVICE_BYTES = 4 << 20, 512 << 20
 _SHARE_OF_DEVICE = 1 / 16
-# What the cores' own caches hold of the rows, with room for the vectors.
-_CACHE_BYTES = 768 << 10
+# What two cores' own caches hold. Smaller chunks lose more to the threads' waits for each other.
+_CACHE_BYTES = 2 << 20
 # Fewer are quicker to copy, above all in a loop that XLA can then compile as one function.
 _LEAST_BYTES_IN_PLACE = 256 << 10
 # Reading data beyond this size dwarfs the arithmetic of one more run on it.

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from rrmd_jax._util import arrays, trees
 from rrmd_jax._util.precision import widened
+from rrmd_jax.backend import fetching
 from rrmd_jax.rows import in_place
 from rrmd_jax.rows import weights as row_weights
 from rrmd_jax.rows.chosen import Chosen
@@ -110,8 +111,9 @@ class _SparseRows(Matrix):
 
 def as_matrix(name: str, array: Any) -> Matrix:
     """A NumPy, JAX or CSR array on the device, in memory proportional to its entries."""
-    rows = SparseMatrix.of(name, array) if arrays.is_sparse(array) else jnp.asarray(array)
-    return Entries().matrix(rows)
+    if arrays.is_sparse(array):
+        return Entries().matrix(SparseMatrix.of(name, array))
+    return Entries().matrix(array if isinstance(array, jax.Array) else fetching.copied(array))
 
 
 def row_term(losses: Array, weights: Array | None = None) -> Array:

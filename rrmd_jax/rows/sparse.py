@@ -5,10 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from rrmd_jax.backend import fetching
 from rrmd_jax.backend.products.form import Csr
 from rrmd_jax.rows.stores import Store
 
@@ -30,7 +30,7 @@ class SparseMatrix(Store):
                 f"{name} has {matrix.nnz:,} entries in {matrix.shape[1]:,} columns, but a sparse "
                 "matrix on a device must have fewer than 2³¹ of each: split it into several."
             )
-        return cls(jax.tree.map(jnp.asarray, on_host(name, matrix)), matrix.dtype)
+        return cls(jax.tree.map(fetching.copied, on_host(name, matrix)), matrix.dtype)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -52,7 +52,7 @@ def stored(data: PyTree, stream: bool, weights: Any = None) -> PyTree:
         if (row := _first_nan(array, weights)) is not None:
             raise ValueError(f"{name} has NaN in row {row}: drop that row or fill it in.")
         if not arrays.is_sparse(array):
-            return array if isinstance(array, jax.Array) else jnp.asarray(array)
+            return array if isinstance(array, jax.Array) else fetching.copied(array)
         if stream and not fetching.is_on_host() and _stays_on_host(array.data):
             return Streamed(HostSparse(name, array))
         is_kept = isinstance(leaf, SparseMatrix) and leaf.given_dtype == array.dtype

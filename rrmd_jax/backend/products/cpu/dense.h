@@ -59,8 +59,8 @@ class Tiling {
  private:
   // A smaller tile is done before another thread has woken.
   static constexpr Size kLeastTileBytes = 128 << 10;
-  // A CPU fetches ahead within a page.
-  static constexpr Size kLeastPanelBytes = 4 << 10;
+  // A CPU needs a stretch of about this length to fetch ahead at full speed.
+  static constexpr Size kLeastPanelBytes = 8 << 10;
   // The arithmetic for so many vectors takes about as long as reading the rows.
   static constexpr Size kVectorsForOneRead = 8;
   // Each band has a partial sum for each vector, which should be small beside its rows.
@@ -91,48 +91,63 @@ struct TimesKernel : Tile<Stored, T> {
     constexpr Size kLanes = kBytes / sizeof(T);
     // AVX-512 has 32 registers, and the others may have only 16.
     constexpr Size kVectors = kBytes == kAvx512 ? 4 : 2;
-    for (Size i = this->rows.begin; i < this->rows.end; i += kRows) {
-      Size k = 0;
-      for (; k + kVectors <= this->in.count; k += kVectors) Block<kLanes, kVectors>(i, k);
-      for (; k < this->in.count; ++k) Block<kLanes, 1>(i, k);
+    const Size several = this->in.count / kVectors * kVectors;
+    for (Size turn = 0; turn < Turns(); ++turn) {
+      for (Size stream = 0; stream < kStreams; stream += kStreamsForSeveral) {
+        for (Size k = 0; k < several; k += kVectors) {
+          Block<kLanes, kStreamsForSeveral, kVectors>(turn, stream, k);
+        }
+      }
+      for (Size k = several; k < this->in.count; ++k) Block<kLanes, kStreams, 1>(turn, 0, k);
     }
   }
 
  private:
-  static constexpr Size kRows = 4;
+  // Memory is quickest if several distant stretches are read side by side. So the rows are cut into
+  // streams, and each turn takes one row of each.
+  static constexpr Size kStreams = 8;
+  static constexpr Size kStreamsForSeveral = 4;
+  // The CPU cannot guess where a shuffled row starts. Further in, it fetches ahead itself, and
+  // asking for more only pays if there is arithmetic to do meanwhile.
+  static constexpr Size kColumnsAhead = 1024 / sizeof(Stored);
 
-  // The tile's last row fills up a short block.
-  [[nodiscard]] RRMD_INLINE const Stored* Row(Size i) const {
-    return this->matrix.Row(this->chosen[std::min(i, this->rows.end - 1)]);
+  [[nodiscard]] RRMD_INLINE Size Turns() const {
+    return (this->rows.end - this->rows.begin + kStreams - 1) / kStreams;
   }
 
-  template <Size kLanes, Size kVectors>
-  RRMD_INLINE void Block(Size i, Size first_vector) const {
+  // The tile's last row fills up the last streams.
+  [[nodiscard]] RRMD_INLINE Size Place(Size turn, Size stream) const {
+    return std::min(this->rows.begin + stream * Turns() + turn, this->rows.end - 1);
+  }
+
+  template <Size kLanes, Size kRows, Size kVectors>
+  RRMD_INLINE void Block(Size turn, Size first_stream, Size first_vector) const {
     using Lanes = Simd<T, kLanes>;
     const Stored* now[kRows];
     const Stored* next[kRows];
     RRMD_UNROLLED for (Size r = 0; r < kRows; ++r) {
-      now[r] = Row(i + r);
-      next[r] = Row(i + kRows + r);
+      now[r] = this->matrix.Row(this->chosen[Place(turn, first_stream + r)]);
+      next[r] = this->matrix.Row(this->chosen[Place(turn + 1, first_stream + r)]);
     }
     typename Lanes::Register sums[kVectors][kRows] = {};
     const Size end = this->columns.end;
     Size j = this->columns.begin;
-    for (; j + kLanes <= end; j += kLanes) {
-      // The CPU cannot guess where a shuffled row starts.
+    const Size ahead = kVectors > 1 ? end : std::min(end, j + kColumnsAhead);
+    for (; j + kLanes <= ahead; j += kLanes) {
       RRMD_UNROLLED for (const Stored* row : next) __builtin_prefetch(row + j, 0, 2);
-      Add<kLanes, kVectors>(now, first_vector, j, 0, sums);
+      Add<kLanes>(now, first_vector, j, 0, sums);
     }
-    if (j < end) Add<kLanes, kVectors>(now, first_vector, end - kLanes, j + kLanes - end, sums);
+    for (; j + kLanes <= end; j += kLanes) Add<kLanes>(now, first_vector, j, 0, sums);
+    if (j < end) Add<kLanes>(now, first_vector, end - kLanes, j + kLanes - end, sums);
     RRMD_UNROLLED for (Size k = 0; k < kVectors; ++k) {
       RRMD_UNROLLED for (Size r = 0; r < kRows; ++r) {
-        if (i + r < this->rows.end) this->out[first_vector + k][i + r] = Lanes::Sum(sums[k][r]);
+        this->out[first_vector + k][Place(turn, first_stream + r)] = Lanes::Sum(sums[k][r]);
       }
     }
   }
 
   // The terms of a register of columns from j on, but for the first `seen` of them.
-  template <Size kLanes, Size kVectors, typename Register>
+  template <Size kLanes, Size kRows, Size kVectors, typename Register>
   RRMD_INLINE void Add(const Stored* const (&now)[kRows], Size first_vector, Size j, Size seen,
                        Register (&sums)[kVectors][kRows]) const {
     using Lanes = Simd<T, kLanes>;

@@ -54,18 +54,22 @@ struct Sparse {
   template <typename Visit>
   [[nodiscard]] bool ForEach(Size row, Visit visit) const {
     const Range own = EntriesOf(row);
-    for (Size entry = own.begin; entry < own.end; ++entry) {
+    _Pragma("GCC unroll 4") for (Size entry = own.begin; entry < own.end; ++entry) {
       const Size column = columns[entry];
-      if (column >= width) return false;
+      if (__builtin_expect(column >= width, 0)) return false;
       visit(column, values[entry]);
     }
     return Has(row);
   }
 
-  template <typename T>
-  [[nodiscard]] Strided<T> ByColumn(Vectors<T> vectors) const {
-    if (interleaved) return {vectors.data, 1, vectors.count};
-    return {vectors.data, vectors.length, 1};
+  // Calls body(the vectors), which is compiled for each layout, so that a stride of 1 is free.
+  template <typename T, typename Body>
+  __attribute__((flatten)) void InLayout(Vectors<T> vectors, Body body) const {
+    if (interleaved) {
+      body(Strided<T>{vectors.data, 1, vectors.count});
+    } else {
+      body(Strided<T>{vectors.data, vectors.length, 1});
+    }
   }
 
   // The CPU cannot guess where a shuffled row starts. GCC would drop a call to this as idle.
@@ -97,9 +101,8 @@ constexpr Size kLeastEntriesAColumn = 8;
 constexpr Size kVectorsAtOnce = 4;
 
 template <Size kVectors, typename Stored, typename T>
-void TimesBand(Sparse<Stored> matrix, Rows chosen, Range band, Vectors<const T> in, Vectors<T> out,
+void TimesBand(Sparse<Stored> matrix, Rows chosen, Range band, Strided<const T> x, Vectors<T> out,
                Size first) {
-  const Strided<const T> x = matrix.ByColumn(in);
   for (Size i = band.begin; i < band.end; ++i) {
     if (chosen.list != nullptr && (i - band.begin) % kRowsAhead == 0) {
       matrix.Prefetch(chosen, {i, std::min(i + kRowsAhead, band.end)});
@@ -116,10 +119,10 @@ void TimesBand(Sparse<Stored> matrix, Rows chosen, Range band, Vectors<const T> 
   }
 }
 
+// It tells whether all rows were sound.
 template <Size kVectors, typename Stored, typename T>
-void TransposedBand(Sparse<Stored> matrix, Rows chosen, Range band, Vectors<const T> in,
-                    Vectors<T> out, Size first) {
-  const Strided<T> sums = matrix.ByColumn(out);
+bool TransposedBand(Sparse<Stored> matrix, Rows chosen, Range band, Vectors<const T> in,
+                    Strided<T> sums, Size first) {
   bool sound = true;
   for (Size i = band.begin; i < band.end; ++i) {
     T factors[kVectors];
@@ -128,7 +131,7 @@ void TransposedBand(Sparse<Stored> matrix, Rows chosen, Range band, Vectors<cons
       for (Size k = 0; k < kVectors; ++k) sums(first + k, column) += value * factors[k];
     });
   }
-  if (!sound) std::fill_n(out.data, out.size(), kNaN<T>);
+  return sound;
 }
 
 template <typename Stored, typename T>
@@ -137,11 +140,13 @@ void Times(xla::ffi::ThreadPool& pool, Size /*register_bytes*/, Sparse<Stored> m
   const Size bands = matrix.Bands(chosen.count * in.count, kLeastEntriesABand);
   InParallel(pool, bands, Order::kForwards, [&](Size index) {
     const Range band = Part(chosen.count, bands, index);
-    Size k = 0;
-    for (; k + kVectorsAtOnce <= in.count; k += kVectorsAtOnce) {
-      TimesBand<kVectorsAtOnce>(matrix, chosen, band, in, out, k);
-    }
-    for (; k < in.count; ++k) TimesBand<1>(matrix, chosen, band, in, out, k);
+    matrix.InLayout(in, [&](Strided<const T> x) {
+      Size k = 0;
+      for (; k + kVectorsAtOnce <= in.count; k += kVectorsAtOnce) {
+        TimesBand<kVectorsAtOnce>(matrix, chosen, band, x, out, k);
+      }
+      for (; k < in.count; ++k) TimesBand<1>(matrix, chosen, band, x, out, k);
+    });
   });
 }
 
@@ -154,11 +159,15 @@ void Transposed(xla::ffi::ThreadPool& pool, Size /*register_bytes*/, Sparse<Stor
   InParallel(pool, bands, Order::kBackwards, [&](Size index) {
     const Range band = Part(chosen.count, bands, index);
     std::fill_n(sums[index].data, out.size(), T{0});
-    Size k = 0;
-    for (; k + kVectorsAtOnce <= in.count; k += kVectorsAtOnce) {
-      TransposedBand<kVectorsAtOnce>(matrix, chosen, band, in, sums[index], k);
-    }
-    for (; k < in.count; ++k) TransposedBand<1>(matrix, chosen, band, in, sums[index], k);
+    bool sound = true;
+    matrix.InLayout(sums[index], [&](Strided<T> own) {
+      Size k = 0;
+      for (; k + kVectorsAtOnce <= in.count; k += kVectorsAtOnce) {
+        sound &= TransposedBand<kVectorsAtOnce>(matrix, chosen, band, in, own, k);
+      }
+      for (; k < in.count; ++k) sound &= TransposedBand<1>(matrix, chosen, band, in, own, k);
+    });
+    if (!sound) std::fill_n(sums[index].data, out.size(), kNaN<T>);
   });
   sums.AddUp();
 }
