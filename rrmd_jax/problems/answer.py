@@ -141,9 +141,9 @@ class _Certified(Goal):
 
 
 def _budget(problem: Problem) -> int:
-    # An entry that has to be gathered and scattered costs about ten of a dense matrix.
+    # Entries that have to be gathered and scattered take about twice as long for their bytes.
     data = stores.listed(problem.objective.data)
-    work = chunks.byte_size(data) * (10 if any(store.is_sparse for store in data) else 1)
+    work = chunks.byte_size(data) * (2 if any(store.is_sparse for store in data) else 1)
     return int(np.clip(16e10 / work, 500, DEFAULT_PASSES))
 
 

@@ -48,7 +48,7 @@ class Form:
         shape: That of the result.
         dtype: That of the result.
         first_column: The column of a dense matrix that meets the first entry of x.
-        precision: As for `lax.dot_general`.
+        precision: As for `lax.dot_general`, but None is the highest.
         longest: That of a `Csr`, or None for a dense matrix.
         interleaved: Whether x was a matrix with the vectors as its columns. It only spares a copy.
     """

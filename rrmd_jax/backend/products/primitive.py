@@ -40,6 +40,16 @@ def transposed_in_groups(
     return _apply(Factor.X, matrix, rows, u, width, options)
 
 
+def inner_products(left: Num[Array, "k d"], right: Num[Array, "b d"]) -> Num[Array, "k b"]:
+    """`left @ right.T`. For a few long rows, XLA's own product takes many times as long on a CPU."""
+    return times(right, jnp.uint32(0), len(right), left)
+
+
+def combined(factors: Num[Array, "k b"], rows: Num[Array, "b d"]) -> Num[Array, "k d"]:
+    """`factors @ rows`, likewise."""
+    return transposed(rows, jnp.uint32(0), factors, rows.shape[1])
+
+
 def found_in(jaxpr: Any) -> Iterator[tuple[Form, Operands]]:
     """The products of a trace, each with the types of its operands."""
     for equation in jaxpr.eqns:

@@ -49,7 +49,7 @@ def _dense(form: Form, operands: Operands) -> Array:
     columns, rows = slice(form.first_column, form.first_column + width), operands.rows
     numbers = rows if rows.ndim else listed(rows, count)
     exist = (numbers < height) & (rows.ndim > 0 or numbers[-1] < height)
-    multiply = functools.partial(jnp.einsum, precision=form.precision)
+    multiply = functools.partial(jnp.einsum, precision=form.precision or lax.Precision.HIGHEST)
     if form.wanted == Factor.VALUES:
         terms = multiply("kb,kj->bj", operands.u, operands.x)
         total = jnp.zeros_like(terms, shape=(height, math.prod(row_shape)))

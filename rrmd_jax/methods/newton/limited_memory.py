@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees
 from rrmd_jax.backend.loops import only_if
+from rrmd_jax.backend.products.primitive import combined, inner_products
 from rrmd_jax.methods.newton.landscape import Iterate, Landscape
 from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric, better, no_step
 from rrmd_jax.methods.newton.regions import Scalar, Vector
@@ -129,13 +130,14 @@ class LimitedMemory(Model):
     def _factors(self) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
         """W and signs, with B = level·diag(metric) + Wᵀ diag(signs) W."""
         pulled = self.level * self.metric[None] * self.steps
-        earlier = jnp.tril(self.steps @ self.changes.T, -1)
-        gram = pulled @ self.steps.T + earlier @ earlier.T
+        earlier = jnp.tril(inner_products(self.steps, self.changes), -1)
+        gram = inner_products(pulled, self.steps) + earlier @ earlier.T
         diagonal = jnp.diagonal(gram)
         ridge = jnp.where(diagonal > 0, 64 * jnp.finfo(gram.dtype).eps * diagonal, 1)
         factor = jnp.linalg.cholesky(gram + jnp.diag(ridge))
         identity = jnp.eye(_PAIRS, dtype=gram.dtype)
-        removed = solve_triangular(factor, identity, lower=True) @ (pulled + earlier @ self.changes)
+        inverse = solve_triangular(factor, identity, lower=True)
+        removed = combined(inverse, pulled + combined(earlier, self.changes))
         factors = jnp.concatenate([self.changes, removed])
         signs = jnp.repeat(jnp.array([1, -1], gram.dtype), _PAIRS)
         return jnp.where(jnp.all(jnp.isfinite(factor)), factors, 0), signs
@@ -178,9 +180,8 @@ class LimitedMemory(Model):
 
 
 def _newton(push: Callable, factors: Array, signs: Array, residual: Array) -> Array:
-    matrix = (
-        jnp.eye(len(signs), dtype=signs.dtype) + factors @ jax.vmap(push)(factors).T * signs[None]
-    )
+    coupling = inner_products(factors, jax.vmap(push)(factors))
+    matrix = jnp.eye(len(signs), dtype=signs.dtype) + coupling * signs[None]
     return jnp.linalg.solve(matrix, residual)
 
 

@@ -49,8 +49,8 @@ class Tiling {
   [[nodiscard]] Size panels() const { return panels_; }
   [[nodiscard]] Size bands() const { return bands_; }
   [[nodiscard]] Size tiles() const { return panels_ * bands_; }
-  [[nodiscard]] Size Panel(Size tile) const { return tile / bands_; }
-  [[nodiscard]] Size Band(Size tile) const { return tile % bands_; }
+  [[nodiscard]] Size Panel(Size tile) const { return tile % panels_; }
+  [[nodiscard]] Size Band(Size tile) const { return tile / panels_; }
   [[nodiscard]] Range RowsOf(Size tile) const { return Part(rows_, bands_, Band(tile)); }
   [[nodiscard]] Range ColumnsOf(Size tile) const {
     return Part(width_, panels_, Panel(tile), kLeastWidth);
