@@ -43,7 +43,7 @@ def abstract(tree: PyTree) -> PyTree:
 
 
 def ignores_shape(function: Callable, like: Any) -> bool:
-    """Whether a function of one array holds no array of that shape, and never counts its entries."""
+    """Whether a function of an array holds none of that shape, and never counts its entries."""
     shape = jax.export.symbolic_shape(",".join(f"n{axis}" for axis in range(like.ndim)))
     try:
         trace = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, like.dtype))

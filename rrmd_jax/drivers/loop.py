@@ -124,8 +124,8 @@ def advance(
         def one(task: Tasks, runs: Run) -> Run:
             move = _mover(job, shared, task, len(runs.status), fuse)
             epoch = functools.partial(_epoch_of_task, job, shared, task, move)
-            is_lone = job.record_every == len(runs.status) == 1 and isinstance(job.f, FiniteSum)
-            if span and is_lone and (together := job.f.points_at_once(job.x0)) > 1:
+            f, is_lone = job.f, span and job.record_every == len(runs.status) == 1
+            if is_lone and isinstance(f, FiniteSum) and (together := f.points_at_once(job.x0)) > 1:
                 return _in_blocks(job, shared, task, epoch, span, together, runs)
 
             def recorded_epoch(finished: Array, runs: Run) -> Run:

@@ -229,7 +229,7 @@ class BatchSum(Objective):
         return 0 * jnp.asarray(batch.scale) + batch.share
 
     def _on_rows(self, function: Callable, x: PyTree, batch: Batch, now: Training) -> PyTree:
-        """`function(x, on_batch, now)`, where `on_batch(loss)` gives a loss the batch's own rows."""
+        """`function(x, on_batch, now)`, where `on_batch(loss)` gives a loss the batch's rows."""
         rows = self._own_table().take(batch)
 
         def first(count: int, rows: Chosen) -> Array | Chosen:

@@ -34,7 +34,7 @@ class RowUnknowns(eqx.Module):
         return trees.spread("per_row", self.marks[0].unflatten(self.marks[1:]), x, False)
 
     def of_row(self, x: PyTree, number: Int[Array, ""], window: Int[Array, " b"] | None) -> PyTree:
-        """x as the loss of one row sees it. Those leaves may hold only a `window` of sorted rows."""
+        """x as one row's loss sees it. Those leaves may hold only a `window` of sorted rows."""
         place, length = number, self.size
         if window is not None:
             length = len(window)

@@ -71,6 +71,7 @@ class Chosen(eqx.Module):
         return trees.replace(self, where=self.where + start if where is None else where, count=size)
 
     def or_stand_in(self, keep: Bool[Array, " b"]) -> Self:
+        assert self.stand_in is not None
         return trees.replace(self, where=jnp.where(keep, self.numbers, self.stand_in))
 
 

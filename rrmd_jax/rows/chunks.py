@@ -28,8 +28,10 @@ _CPU_BYTES, _DEVICE_BYTES = 4 << 20, 512 << 20
 _SHARE_OF_DEVICE = 1 / 16
 # What two cores' own caches hold. Smaller chunks lose more to the threads' waits for each other.
 _CACHE_BYTES = 2 << 20
-# Fewer are quicker to copy, above all in a loop that XLA can then compile as one function.
-_LEAST_BYTES_IN_PLACE = 256 << 10
+# Fewer are quicker to copy, above all in a loop that XLA can then compile as one function. XLA is
+# at its best on short rows, and on those it is not beaten if the whole matrix stays in the cache.
+_LEAST_BYTES_IN_PLACE, _LEAST_BYTES_OF_SHORT_ROWS = 48 << 10, 256 << 10
+_LONG_ROW_BYTES = 1 << 10
 # Reading data beyond this size dwarfs the arithmetic of one more run on it.
 LAST_CACHE_BYTES = 64 << 20
 # Each chunk adds a gradient for each vector to the total, which should be small beside its rows.
@@ -63,9 +65,14 @@ def stay_in_place(rows: Chosen) -> bool:
         return True
     if rows.dtype not in (np.float32, np.float64) or rows.width < native.LEAST_WIDTH:
         return False
-    size = min(rows.count, len(rows.matrix)) * rows.width * rows.dtype.itemsize
+    row_bytes = rows.width * np.dtype(rows.dtype).itemsize
+    size = min(rows.count, len(rows.matrix)) * row_bytes
+    if row_bytes >= _LONG_ROW_BYTES:
+        pays = size >= _LEAST_BYTES_IN_PLACE
+    else:
+        pays = size >= _LEAST_BYTES_OF_SHORT_ROWS and len(rows.matrix) * row_bytes > _CACHE_BYTES
     is_sharded = bool(jax.typeof(rows.matrix).sharding.mesh.explicit_axes)
-    return size >= _LEAST_BYTES_IN_PLACE and not is_sharded and native.are_in_use()
+    return pays and not is_sharded and native.are_in_use()
 
 
 def cost(summed: Callable, rows: PyTree) -> Cost:

@@ -172,7 +172,9 @@ def _product(equation: Any, *operands: Any) -> Array | None:
     terms = rows.scaled(axes.moved(other, targets[1 - side], len(lengths)))
     if terms is None or not math.prod(lengths.values()):
         return None
-    return terms.summed(range(len(shape), len(lengths)), equation.params["precision"])
+    long_axes = axes.longer_than_one(other.shape)
+    interleaved = len(long_axes) > 1 and long_axes[-1] not in contracted[1 - side]
+    return terms.summed(range(len(shape), len(lengths)), equation.params["precision"], interleaved)
 
 
 _RULES: dict[str, Callable] = {

@@ -40,8 +40,9 @@ def squared(entry: Array) -> Array:
 class Matrix(eqx.Module):
     """The rows, which go into a `FiniteSum`'s data, and their layout, which goes into its loss.
 
-    A layout has `dot(row, x)`, and `matrix(rows, weights)` to put the two together again. A function
-    `of` is applied to each entry first. Unless the matrix is dense, it is `same` or `squared`.
+    A layout has `dot(row, x)`, and `matrix(rows, weights)` to put the two together again. A
+    function `of` is applied to each entry first. Unless the matrix is dense, it is `same` or
+    `squared`.
     """
 
     layout: Any

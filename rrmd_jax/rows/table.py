@@ -107,7 +107,8 @@ class Table(AbstractTable):
             return Chosen(store.on_device, batch.where, self.stand_in, batch.size, store.dtype)
 
         data = jax.tree.map(choose, stores.stores_of(self.data), is_leaf=stores.is_store)
-        return Taken(data, *batch.take((self.weights, self.numbers)), batch.mask)
+        weights, numbers = batch.take((self.weights, self.numbers))
+        return Taken(data, weights, numbers, batch.mask)
 
     def total(self, summed: Summed, batch: Batch | None, x: PyTree, runs: int = 1) -> PyTree:
         if batch is None:
@@ -211,6 +212,5 @@ class Table(AbstractTable):
 
         starts = jnp.arange(0, batch.size, size, dtype=jnp.uint32)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, starts[0]))
-        return lax.scan(lambda total, start: (trees.add(total, part(start)), None), zeros, starts)[
-            0
-        ]
+        total, _ = lax.scan(lambda sum_, at: (trees.add(sum_, part(at)), None), zeros, starts)
+        return total

@@ -1,7 +1,8 @@
 """A value of a loss that is made of rows which have not been read, and what can be done with it.
 
-It is the rows with their axes rearranged, times a factor for each row and one for each column. A sum
-over its columns is therefore a row product. A method returns None where the result is no such value.
+It is the rows with their axes rearranged, times a factor for each row and one for each column. A
+sum over its columns is therefore a row product. A method returns None where the result would be no
+such value.
 """
 
 import dataclasses
@@ -124,8 +125,10 @@ class Unread:
             self, shape=shape, **{name: factor if old is None else old * factor}
         )
 
-    def summed(self, axes: Sequence[int], precision: Any = None) -> Array | None:
-        """The sum over some axes, if those along a row are among them."""
+    def summed(
+        self, axes: Sequence[int], precision: Any = None, interleaved: bool | None = None
+    ) -> Array | None:
+        """The sum over some axes, if those along a row are among them. The rest is a `Form`'s."""
         if not set(self.column_axes) <= set(axes):
             return None
         x = (
@@ -140,7 +143,9 @@ class Unread:
         lengths = [self.shape[a] if a in self.column_axes else n for a, n in enumerate(lengths)]
         x = jnp.broadcast_to(x.astype(self.dtype), lengths)
         x = jnp.transpose(x, (*others, *rows, *self.column_axes)).reshape(-1, self.width)
-        interleaved = any(lengths[a] > 1 and a > max(self.column_axes, default=a) for a in others)
+        if interleaved is None:
+            last = max(self.column_axes, default=len(lengths))
+            interleaved = any(lengths[a] > 1 for a in others if a > last)
 
         found = self._times(x, precision, interleaved)
         found = found.reshape([*(lengths[a] for a in others), *(self.shape[a] for a in rows)])

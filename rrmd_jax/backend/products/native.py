@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.core
 import numpy as np
-from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
+from jaxtyping import Array
 
 from rrmd_jax.backend.products.form import Factor, Form, Operands
 
@@ -29,7 +29,6 @@ _MOST_DENSE_VECTORS = 32
 _DTYPES = {("float32", "float32"), ("float32", "float64"), ("float64", "float64")}
 _DENSE, _SPARSE = "rrmd_dense_product", "rrmd_sparse_product"
 ADD_TILE, PUT = "rrmd_add_tile", "rrmd_put"
-_SWAP = [0, 2, 1]
 
 
 class Kernels(NamedTuple):
@@ -93,21 +92,28 @@ def lower(context: mlir.LoweringRuleContext, *given: Any, form: Form) -> Any:
     if form.longest is None:
         attributes = _dense_attributes(transposed, form.first_column, kernels().register_bytes)
         return jax.ffi.ffi_lowering(_DENSE)(context, *given, **attributes)
-    rule = functools.partial(
-        jax.ffi.ffi_lowering(_SPARSE), transposed=transposed, interleaved=form.interleaved
-    )
     if not form.interleaved:
-        return rule(context, *given)
-    # The kernel takes x as (g, width, k). XLA cancels this swap against the one that made x.
-    if transposed:
-        (found,) = rule(context.replace(avals_out=[_swapped(context.avals_out[0])]), *given)
-        return [stablehlo.transpose(found, _SWAP)]
-    types = [*context.avals_in[:-1], _swapped(context.avals_in[-1])]
-    return rule(context.replace(avals_in=types), *given[:-1], stablehlo.transpose(given[-1], _SWAP))
+        return jax.ffi.ffi_lowering(_SPARSE)(
+            context, *given, transposed=transposed, interleaved=False
+        )
+    return mlir.lower_fun(_interleaved, multiple_results=False)(context, *given, form=form)
 
 
-def _swapped(vectors: Any) -> Any:
-    return vectors.update(shape=tuple(vectors.shape[axis] for axis in _SWAP))
+def _interleaved(*given: Array, form: Form) -> Array:
+    """The kernel takes x as (g, width, k). XLA cancels this swap against the one that made x."""
+    *matrix, vectors = given
+    groups, k, length = form.shape
+    transposed = form.wanted == Factor.X
+    like = jax.ShapeDtypeStruct((groups, length, k) if transposed else form.shape, form.dtype)
+    call = functools.partial(
+        jax.ffi.ffi_call(_SPARSE, like), transposed=transposed, interleaved=True
+    )
+    return _swapped(call(*given)) if transposed else call(*matrix, _swapped(vectors))
+
+
+def _swapped(vectors: Array) -> Array:
+    # XLA does not see through a transpose that has an axis of length 1 more than the other.
+    return vectors[0].T[None] if len(vectors) == 1 else vectors.mT
 
 
 def _dense_attributes(transposed: bool, first_column: int, register_bytes: int) -> dict[str, Any]:

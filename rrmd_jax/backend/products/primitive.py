@@ -41,7 +41,7 @@ def transposed_in_groups(
 
 
 def inner_products(left: Num[Array, "k d"], right: Num[Array, "b d"]) -> Num[Array, "k b"]:
-    """`left @ right.T`. For a few long rows, XLA's own product takes many times as long on a CPU."""
+    """`left @ right.T`. For a few long rows, XLA's takes many times as long on a CPU."""
     return times(right, jnp.uint32(0), len(right), left)
 
 

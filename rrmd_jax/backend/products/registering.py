@@ -21,7 +21,7 @@ def back_ends(
     lower_natively: Callable,
     suits: Callable,
 ) -> None:
-    """Lower to the compiled kernel where `suits(*operands' types, **params)`, and else to `in_xla`."""
+    """Lower to the compiled kernel if `suits(*operands' types, **params)`, or else to `in_xla`."""
     lower_to_xla = mlir.lower_fun(in_xla, multiple_results=primitive.multiple_results)
 
     def lower_for_cpu(context: mlir.LoweringRuleContext, *given: Any, **params: Any) -> Any:

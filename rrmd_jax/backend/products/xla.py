@@ -69,7 +69,9 @@ def _sparse(form: Form, operands: Operands) -> Array:
     matrix = Csr(offsets, columns, columns if values is None else values, width, form.longest or 0)
 
     def at_columns(tile: entries.Tile) -> Array:
-        return x.at[:, tile.columns].get(mode="fill", fill_value=0)
+        if form.interleaved:  # XLA cancels this transpose against the one that made x.
+            return jnp.moveaxis(vectors.T.at[tile.columns].get(mode="fill", fill_value=0), -1, 0)
+        return vectors.at[:, tile.columns].get(mode="fill", fill_value=0)
 
     def add(total: Array, tile: entries.Tile) -> Array:
         factors = tile.values.astype(total.dtype)[None]

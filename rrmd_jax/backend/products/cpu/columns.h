@@ -85,7 +85,9 @@ bool AddTile(const EntryTile<Stored> tile, Slabs<const T> factors, Slabs<T> tota
   auto add = [=, places = table.data()](Slabs<const T> factors, Slabs<T> total, Slabs<T> found) {
     std::uint32_t listed = 0;
     const Size entries = tile.ForEach([&](Size row, Size column, T value) {
-      __builtin_prefetch(total.data + column * total.inner);
+      for (Size outer = 0; outer < total.outer; ++outer) {
+        __builtin_prefetch(total.data + (outer * total.length + column) * total.inner);
+      }
       std::uint32_t& place = places[(column * kGoldenRatio >> 32) & (slots - 1)];
       if (columns[place] != column) columns[place = listed++] = column;
       ForEachPair(found, place, factors, row, [value](T& sum, T u) { sum += value * u; });
