@@ -85,7 +85,7 @@ def _read(name: str, value: Any) -> Any:
     if hasattr(type(value), "__jax_array__"):
         return jnp.asarray(value)
     if is_sparse(value):
-        return _read_sparse(value)
+        return _read_sparse(name, value)
     if isinstance(value, list | tuple):
         array = _read_list(name, value)
     elif indexes.is_pandas(value):
@@ -122,12 +122,17 @@ def _is_jax_sparse(value: Any) -> bool:
     return hasattr(type(value), "nse") and hasattr(type(value), "todense")
 
 
-def _read_sparse(matrix: Any) -> Any:
+def _read_sparse(name: str, matrix: Any) -> Any:
     from scipy import sparse
 
     if not _is_jax_sparse(matrix):
-        # A copy, since SciPy tidies a matrix in place.
-        return sparse.csr_array(matrix, copy=True) if matrix.ndim == 2 else matrix.toarray()
+        matrix = matrix.copy()  # SciPy tidies a matrix in place.
+        if hasattr(matrix, "check_format"):  # SciPy would crash on an index that does not exist.
+            try:
+                matrix.check_format(full_check=True)
+            except ValueError as error:
+                raise ValueError(f"{name} is no valid sparse matrix: {error}.") from None
+        return sparse.csr_array(matrix) if matrix.ndim == 2 else matrix.toarray()
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix)):
         return matrix.todense()
     suits_scipy = matrix.dtype.kind in "biu" or matrix.dtype.itemsize >= 4

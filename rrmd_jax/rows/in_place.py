@@ -64,12 +64,24 @@ def _type_of(rows: Chosen) -> jax.ShapeDtypeStruct:
 
 
 def _results(trace: Any, *arguments: Any) -> list[Array]:
+    rules = _RULES | {"dot_general": functools.partial(_product, _permutations(trace))}
     # A product that the loss spells twice is taken once, and so is its transpose.
-    found = replay.run(replay.without_repeats(_rule), trace, *arguments)
+    found = replay.run(replay.without_repeats(functools.partial(_rule, rules)), trace, *arguments)
     return [_as_array("returning", value) for value in found]
 
 
-def _rule(equation: Any, inline: Callable) -> Callable:
+def _permutations(trace: Any) -> dict[int, tuple[int, ...]]:
+    """For the `id` of each variable that is a transpose, the order that its axes have in memory."""
+    found, jaxpr = {}, getattr(trace, "jaxpr", trace)
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "transpose":
+            found[id(equation.outvars[0])] = equation.params["permutation"]
+    for inner in jax.extend.core.subjaxprs(jaxpr):
+        found |= _permutations(inner)
+    return found
+
+
+def _rule(rules: dict[str, Callable], equation: Any, inline: Callable) -> Callable:
     name = equation.primitive.name
 
     def plain(*operands: Any) -> Any:
@@ -81,11 +93,11 @@ def _rule(equation: Any, inline: Callable) -> Callable:
             return inline(equation.params["jaxpr"], *operands)
         if unread and equation.primitive is jax.extend.core.primitives.remat_p:
             return _checkpointed(equation, operands)
-        if len(unread) != 1 or name not in _RULES or not _is_exact(unread[0], equation):
+        if len(unread) != 1 or name not in rules or not _is_exact(unread[0], equation):
             return plain(*operands)
         dtype = equation.outvars[0].aval.dtype
         widened = (dataclasses.replace(a, dtype=dtype) if a is unread[0] else a for a in operands)
-        result = _RULES[name](equation, *widened)
+        result = rules[name](equation, *widened)
         if isinstance(result, Unread):
             return dataclasses.replace(result, read=functools.partial(plain, *operands))
         return plain(*operands) if result is None else result
@@ -154,7 +166,7 @@ def _divide(equation: Any, left: Any, right: Any) -> Unread | None:
     return _multiply(equation, left, 1 / jnp.asarray(right, left.dtype))
 
 
-def _product(equation: Any, *operands: Any) -> Array | None:
+def _product(permutations: dict, equation: Any, *operands: Any) -> Array | None:
     """A `dot_general` is the sum over its contracted axes, once both sides have all axes."""
     contracted, batched = equation.params["dimension_numbers"]
     shape = equation.outvars[0].aval.shape
@@ -172,7 +184,8 @@ def _product(equation: Any, *operands: Any) -> Array | None:
     terms = rows.scaled(axes.moved(other, targets[1 - side], len(lengths)))
     if terms is None or not math.prod(lengths.values()):
         return None
-    long_axes = axes.longer_than_one(other.shape)
+    in_memory = permutations.get(id(equation.invars[1 - side]), range(other.ndim))
+    long_axes = sorted(axes.longer_than_one(other.shape), key=in_memory.__getitem__)
     interleaved = len(long_axes) > 1 and long_axes[-1] not in contracted[1 - side]
     return terms.summed(range(len(shape), len(lengths)), equation.params["precision"], interleaved)
 
@@ -191,5 +204,4 @@ _RULES: dict[str, Callable] = {
     "mul": _multiply,
     "div": _divide,
     "reduce_sum": lambda equation, rows: rows.summed(equation.params["axes"]),
-    "dot_general": _product,
 }

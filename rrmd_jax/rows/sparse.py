@@ -30,7 +30,7 @@ class SparseMatrix(Store):
                 f"{name} has {matrix.nnz:,} entries in {matrix.shape[1]:,} columns, but a sparse "
                 "matrix on a device must have fewer than 2³¹ of each: split it into several."
             )
-        return cls(jax.tree.map(fetching.copied, on_host(name, matrix)), matrix.dtype)
+        return cls(jax.tree.map(fetching.copied, on_host(matrix)), matrix.dtype)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,12 +61,8 @@ class SparseMatrix(Store):
         return sparse.csr_array((values, csr.columns[used], csr.offsets), self.shape)
 
 
-def on_host(name: str, matrix: Any) -> Csr:
-    """A SciPy CSR array as a `Csr` of NumPy arrays, whose indices are sound."""
-    try:
-        matrix.check_format(full_check=True)
-    except ValueError as error:
-        raise ValueError(f"{name} is no valid sparse matrix: {error}.") from None
+def on_host(matrix: Any) -> Csr:
+    """A SciPy CSR array as a `Csr` of NumPy arrays."""
     columns, values = matrix.indices.astype(np.uint32), matrix.data
     if not len(values):  # XLA cannot index an empty array.
         columns, values = np.zeros(1, np.uint32), np.zeros(1, values.dtype)

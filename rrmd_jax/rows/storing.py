@@ -54,7 +54,7 @@ def stored(data: PyTree, stream: bool, weights: Any = None) -> PyTree:
         if not arrays.is_sparse(array):
             return array if isinstance(array, jax.Array) else fetching.copied(array)
         if stream and not fetching.is_on_host() and _stays_on_host(array.data):
-            return Streamed(HostSparse(name, array))
+            return Streamed(HostSparse(array))
         is_kept = isinstance(leaf, SparseMatrix) and leaf.given_dtype == array.dtype
         return leaf if is_kept else SparseMatrix.of(name, array)
 

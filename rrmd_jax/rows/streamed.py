@@ -100,8 +100,8 @@ class HostSparse(HostRows):
 
     is_sparse = True
 
-    def __init__(self, name: str, matrix: Any) -> None:
-        self.given, self.csr = matrix, sparse.on_host(name, matrix)
+    def __init__(self, matrix: Any) -> None:
+        self.given, self.csr = matrix, sparse.on_host(matrix)
         self.shape, self.dtype, self.entries = matrix.shape, matrix.dtype, matrix.nnz
         self.row_bytes = (self.csr.columns.nbytes + self.csr.values.nbytes) // self.shape[0]
         self._capacities = np.cumsum(np.sort(np.diff(matrix.indptr))[::-1])

@@ -9,6 +9,7 @@ import pytest
 from least_squares import assert_close
 
 import rrmd_jax as rr
+from rrmd_jax import cli
 from rrmd_jax.drivers import loop
 
 FOLDERS = {release: promises.SAMPLES / f"release_{release}" for release in promises.CALLS}
@@ -52,6 +53,12 @@ def test_a_released_comparison_opens_and_is_found_again(tmp_path):
     assert rr.Comparison.load(tmp_path / "again").table() == table
     for row, released in zip(promises.comparison().table(), table, strict=True):
         assert row == pytest.approx(released, abs=200 * float(np.finfo(np.float32).eps))
+
+
+def test_a_released_folder_of_runs_on_sparse_rows_is_known_again(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(FOLDERS["09916da"] / "sparse_config", tmp_path / "copy"))
+    cli.main(["run", "own.toml", "--out", "out"])
+    assert "Nothing was run" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("release", "name"), pairs(INTERFACES))

@@ -112,7 +112,7 @@ def test_a_million_columns_and_one_full_row_take_little_memory():
     short = sparse.random_array((n - 1, d), density=5 / d, rng=rng, dtype=np.float32)
     A = sparse.vstack([short, np.full((1, d), 1e-3, np.float32)], "csr")
     f, x = rr.FiniteSum(lambda x, a: (a @ x - 1) ** 2 / 2, A), rng.normal(size=d).astype("f4")
-    assert trees.byte_size(f.data) < 4 * 8 * A.nnz
+    assert trees.byte_size(f.data) <= 8 * A.nnz + 4 * (n + 1)
     np.testing.assert_allclose(f.grad(x), A.T @ (A @ np.float64(x) - 1) / n, atol=1e-9)
     batch = f.batches(None, 2000)
     program = rr.FiniteSum.grad.lower(f, x, next(iter(batch))).compile()
@@ -139,3 +139,50 @@ def test_products_that_are_no_plain_scaling(rows, loss):
     found, expected = (rr.FiniteSum(loss, M) for M in (sparse.csr_array(rows), rows))
     x = jnp.array([1.0, 2, 3])
     np.testing.assert_allclose(found.value(x), expected.value(x), 1e-6)
+
+
+@pytest.mark.parametrize("d", [300, 301])
+def test_solve_with_one_long_row(back_end, d, x64):
+    A, b = sparse.vstack([sparse.eye_array(d), np.ones((1, d))], "csr"), np.cos(np.arange(d + 1))
+    f = rr.FiniteSum(lambda x, row: (row[0] @ x - row[1]) ** 2, (A, b))
+    sol = rr.solve(f, np.zeros(d), Euclidean())
+    np.testing.assert_allclose(sol.params, np.linalg.lstsq(A.toarray(), b)[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["eager", "jit"])
+def test_weighted_rows_on_a_mesh(wrap):
+    (A, b), weights = ragged(), np.arange(N) % 3
+    A[weights == 0] = np.where(A[weights == 0], np.nan, 0)
+    solver = rr.Solver(Euclidean(), 0.1, batch_size=5)
+
+    def run(f, mesh=None):
+        return rr.minimize(f, np.zeros(D), solver, epochs=2, key=KEY, mesh=mesh).params
+
+    f, dense = (rr.FiniteSum(logistic, (M, b), weights=weights) for M in (sparse.csr_array(A), A))
+    found = wrap(lambda f: run(f, jax.make_mesh((4,), ("rows",))))(f)
+    np.testing.assert_allclose(found, run(dense), atol=1e-6, equal_nan=False)
+
+
+@pytest.mark.parametrize("order", ["reshuffle", "replacement"])
+def test_an_accelerator_streams_them(monkeypatch, order):
+    monkeypatch.setattr("rrmd_jax.backend.fetching.is_on_host", lambda: False)
+    monkeypatch.setattr("rrmd_jax.rows.storing._stays_on_host", lambda array: len(array) > N)
+    monkeypatch.setattr("rrmd_jax.rows.chunks._BLOCK_ROWS", 12)
+    (A, b), solver = ragged(), rr.Solver(Euclidean(), 0.1, order, 5)
+    f = rr.FiniteSum(logistic, (sparse.csr_array(A), b), stream=True)
+    assert f.data[0].on_device is None
+    found, expected = (
+        rr.minimize(g, np.zeros(D), solver, epochs=2, key=KEY)
+        for g in (f, rr.FiniteSum(logistic, (A, b)))
+    )
+    np.testing.assert_allclose(found.params, expected.params, atol=1e-6)
+    np.testing.assert_allclose(found.history.objective, expected.history.objective, 1e-6)
+
+
+def test_a_matrix_without_entries_and_one_with_a_column_that_does_not_exist():
+    f = rr.FiniteSum(lambda x, a: (a @ x - 1) ** 2, sparse.csr_array((3, 4)))
+    assert (f.value(np.ones(4)), f.grad(np.ones(4)).tolist()) == (1, [0] * 4)
+    A = sparse.csr_array(np.eye(3))
+    A.indices[1] = 3
+    with pytest.raises(ValueError, match="data is no valid sparse matrix"):
+        rr.FiniteSum(f.loss, A)
