@@ -28,6 +28,9 @@ def use_every_core() -> jax.sharding.Mesh:
 
 
 def machine() -> str:
+    # Not at the top, since `report.py` also runs with checkouts that lack it.
+    from rrmd_jax.backend.products import native
+
     device, info = jax.devices()[0], Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     blas = [
@@ -38,7 +41,8 @@ def machine() -> str:
     return (
         f"{jax.device_count()} × {device.device_kind}; "
         f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores; "
-        f"jax {jax.__version__}; numpy {np.__version__} on {blas[0] if blas else 'unknown BLAS'}"
+        f"jax {jax.__version__}; numpy {np.__version__} on {blas[0] if blas else 'unknown BLAS'}; "
+        f"row products: {native.kernels()}"
     )
 
 

@@ -23,6 +23,7 @@ def benchmark_module(monkeypatch):
         ("report", "--tiny --rounds 1", 1),
         ("scaling", "--tiny", 1),
         ("large_data", "--tiny --rounds 1", 3),
+        ("linear_models", "--tiny --rounds 1", 3),
         ("race", "--tiny --rounds 1", 2),
         ("crossover", "--rows 256 --unknowns 4 --passes 3", 1),
     ],

@@ -14,6 +14,7 @@ namespace rrmd {
 
 // Knuth's multiplicative hash, in a table that is mostly empty and stays in the cache.
 constexpr std::uint64_t kGoldenRatio = 0x9E3779B97F4A7C15;
+constexpr Size kLowBits = 32;  // of the product, which are poorly mixed
 constexpr Size kSlotsAnEntry = 2;
 constexpr Size kMostSlots = 1 << 16;
 
@@ -53,7 +54,7 @@ struct EntryTile {
   // Calls visit(row's place, column, value), and tells how many entries the rows have in all. What
   // does not exist is left out.
   template <typename Visit>
-  Size ForEach(Visit visit) const {
+  [[nodiscard]] Size ForEach(Visit visit) const {
     Size before = 0;
     for (Size i = 0; i < chosen.count; ++i) {
       const Range row = matrix.EntriesOf(chosen[i]);
@@ -88,7 +89,7 @@ bool AddTile(const EntryTile<Stored> tile, Slabs<const T> factors, Slabs<T> tota
       for (Size outer = 0; outer < total.outer; ++outer) {
         __builtin_prefetch(total.data + (outer * total.length + column) * total.inner);
       }
-      std::uint32_t& place = places[(column * kGoldenRatio >> 32) & (slots - 1)];
+      std::uint32_t& place = places[(column * kGoldenRatio >> kLowBits) & (slots - 1)];
       if (columns[place] != column) columns[place = listed++] = column;
       ForEachPair(found, place, factors, row, [value](T& sum, T u) { sum += value * u; });
     });

@@ -187,7 +187,7 @@ struct TransposedKernel : Tile<Stored, T> {
 
       Size k = 0;
       if constexpr (kBytes == kAvx512) {
-        for (; k + 8 <= this->in.count; k += 8) Sweep<kLanes, 8, 3>(group, k);
+        for (; k + kMany <= this->in.count; k += kMany) Sweep<kLanes, kMany, 3>(group, k);
       }
       for (; k + kVectors <= this->in.count; k += kVectors) Sweep<kLanes, kVectors, 4>(group, k);
       for (; k < this->in.count; ++k) Sweep<kLanes, 1, 4>(group, k);
@@ -198,6 +198,8 @@ struct TransposedKernel : Tile<Stored, T> {
   // More rows at a time spare writes to `out`, and fewer are easier to fetch ahead.
   static constexpr Size kRowsForOne = 8;
   static constexpr Size kRowsForSeveral = 32;
+  // With three registers of columns, so many vectors leave AVX-512 just room for the operands.
+  static constexpr Size kMany = 8;
 
   struct Group {
     const Stored* rows[kRowsForSeveral];
