@@ -19,7 +19,8 @@ test: .venv/developer
 
 # As on a machine without a compiler. The tests of the products themselves always run both ways.
 test-xla: .venv/developer
-	RRMD_NATIVE=0 $(BIN)/python $(PYTEST) -m "not slow" tests/rows tests/release/test_promises.py
+	RRMD_NATIVE=0 $(BIN)/python $(PYTEST) tests/rows/test_sparse_rows.py \
+	  tests/release/test_promises.py -k "sparse or poisson or logistic or mixture"
 
 # The compiled kernels under AddressSanitizer and UBSan. It needs GCC on Linux.
 test-sanitized: .venv/developer

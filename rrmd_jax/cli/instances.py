@@ -88,23 +88,14 @@ def _own(part: Part, source: Source) -> Plan:
     else:
         raise ValueError(f"{part.name} must return (f, x0, kernel) or a Problem, got {made!r:.80}.")
     f, x0 = instance.objective, instance.x0
-    arrays, unknowns = (
-        (f.data, f.fixed_arrays(), x0),
-        sum(leaf.size for leaf in jax.tree.leaves(x0)),
-    )
+    arrays = f.data, f.fixed_arrays(), x0
+    unknowns = sum(leaf.size for leaf in jax.tree.leaves(x0))
 
     def joined(checksums: list[str]) -> str:
         return hashlib.sha256(" ".join(checksums).encode()).hexdigest()
 
-    checksum = joined(identity.checksums(arrays))
-    return Plan(
-        lambda: instance,
-        unknowns,
-        0,
-        checksum,
-        (),
-        lambda: map(joined, identity.earlier_checksums(arrays)),
-    )
+    plan = Plan(lambda: instance, unknowns, 0, joined(identity.checksums(arrays)))
+    return plan._replace(earlier_checksums=lambda: map(joined, identity.earlier_checksums(arrays)))
 
 
 def _picture(problem: Picture, source: Source, image: str | None) -> Plan:

@@ -15,7 +15,7 @@ from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.objective import Objective, arranged, arrangement, overridden
 from rrmd_jax.rows import sharded, stores
 from rrmd_jax.rows.sharded import ROWS, Stretch
-from rrmd_jax.rows.table import Table
+from rrmd_jax.rows.table import RowTable
 
 RUNS = "runs"
 
@@ -57,7 +57,7 @@ def place_data(f: Objective, mesh: Mesh | None) -> Objective:
     if mesh is None:
         return f
     rest, table = replicate(trees.replace(f, data=None), mesh), f.row_table
-    assert isinstance(table, Table)
+    assert isinstance(table, RowTable)
     if mesh.shape[ROWS] == 1:
         return trees.replace(rest, data=jax.tree.map(lambda a: sharded.shared(a, mesh), f.data))
     if table.hosts:

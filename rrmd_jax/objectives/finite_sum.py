@@ -17,13 +17,13 @@ from rrmd_jax.objectives.row_unknowns import RowUnknowns
 from rrmd_jax.rows import in_place, stores, storing
 from rrmd_jax.rows import weights as row_weights
 from rrmd_jax.rows.batch import Batch
-from rrmd_jax.rows.table import Table, Taken
+from rrmd_jax.rows.table import RowTable, Taken
 
 
 class _Options(eqx.Module):
     """These are no fields of `FiniteSum`, so that a user's subclass can have its own so named."""
 
-    table: Table = Table(None)  # all of it but the data
+    table: RowTable = RowTable(None)  # all of it but the data
     traced_weights: bool = eqx.field(default=False, static=True)
     penalty: Callable | None = None
     args: trees.Frozen | None = None
@@ -83,10 +83,10 @@ class FiniteSum(Objective):
         options, n = _options or _Options(), storing.count_rows(data)
         if indexes.is_pandas(weights):
             indexes.require_aligned(arrays.named_leaves("data", data) | {"weights": weights})
-        shares, table = options.table.weights if weights is None else weights, Table(None)
+        shares, table = options.table.weights if weights is None else weights, RowTable(None)
         if shares is not None:
             shares = row_weights.read(shares, (n,))
-            table = Table(None, jnp.asarray(shares, float), row_weights.stand_in(shares))
+            table = RowTable(None, jnp.asarray(shares, float), row_weights.stand_in(shares))
         self.data = storing.stored(data, stream, shares)
         if penalty is not None:
             options = trees.replace(options, penalty=functions.jittable("penalty", penalty, "x"))
@@ -118,7 +118,7 @@ class FiniteSum(Objective):
 
     def points_at_once(self, x: PyTree) -> int:
         """At how many points f can be had, under `vmap`, for little more than at one."""
-        if overridden(self) or not isinstance(table := self.row_table, Table):
+        if overridden(self) or not isinstance(table := self.row_table, RowTable):
             return 1
         return table.points_at_once(functools.partial(self._of_rows, lambda t, x: t(x), x), x)
 
@@ -135,7 +135,7 @@ class FiniteSum(Objective):
     def fixed_arrays(self) -> dict[str, PyTree]:
         return {"weights": self._options.table.weights, "args": self._options.args}
 
-    def _own_table(self) -> Table:
+    def _own_table(self) -> RowTable:
         return trees.replace(self._options.table, data=self.data)
 
     def _for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree:

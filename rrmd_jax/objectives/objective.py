@@ -15,7 +15,7 @@ from rrmd_jax._util import arrays, checks, indexes, points, trees
 from rrmd_jax.objectives.batch import as_batch, cut
 from rrmd_jax.objectives.row_unknowns import RowUnknowns
 from rrmd_jax.rows.batch import Batch
-from rrmd_jax.rows.table import AbstractTable, Table
+from rrmd_jax.rows.table import AbstractTable, RowTable
 
 Rows = Int[ArrayLike, " b"] | Batch | None
 # From the sum of the losses over some rows, as a function of x, and from x, to what is wanted.
@@ -164,8 +164,8 @@ class Objective(eqx.Module):
     @abc.abstractmethod
     def _for_each(self, quantity: Quantity, x: PyTree, batch: Batch) -> PyTree: ...
 
-    def _own_table(self) -> Table:
-        return Table(self.data)
+    def _own_table(self) -> RowTable:
+        return RowTable(self.data)
 
     def _mean(self, quantity: Quantity, x: PyTree, batch: Batch | None) -> PyTree:
         total = self.summed(quantity, x, batch)

@@ -49,6 +49,8 @@ POINTS_AT_PEAK = 32
 _ROW_POINTS_BYTES, RUN_POINTS_BYTES = 1 << 20, 256 << 20
 # A sample's chunk is large enough for a quick matrix product, and wastes little at its end.
 _SAMPLE_ENTRIES, _MOST_SAMPLE_ROWS = 1 << 17, 2000
+# These only give other axes to a value that has been counted.
+_VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
 
 
 class Cost(NamedTuple):
@@ -90,7 +92,8 @@ def cost(summed: Callable, rows: PyTree) -> Cost:
 def _by_row(jaxpr: Any, data: Sequence[Any] = ()) -> Iterator[Any]:
     """The types of a trace's values that have an axis for the rows, but for copies of the data."""
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "gather" and any(equation.invars[0] is a for a in data):
+        name = equation.primitive.name
+        if name in _VIEWS or (name == "gather" and any(equation.invars[0] is a for a in data)):
             continue
         types = (var.aval for var in equation.outvars)
         arrays = (one for one in types if isinstance(one, jax.core.ShapedArray))

@@ -17,7 +17,7 @@ from rrmd_jax.backend import platform
 from rrmd_jax.rows import chunks, sparse, stores
 from rrmd_jax.rows.batch import Batch
 from rrmd_jax.rows.sparse import SparseMatrix
-from rrmd_jax.rows.table import AbstractTable, Summed, Table
+from rrmd_jax.rows.table import AbstractTable, RowTable, Summed
 
 ROWS = "rows"
 
@@ -33,7 +33,7 @@ class Stretch(AbstractTable):
         rows: Their number on all devices together.
     """
 
-    local: Table
+    local: RowTable
     rows: int = eqx.field(static=True)
     length: int = eqx.field(static=True)
 
@@ -100,7 +100,7 @@ class Stretch(AbstractTable):
         return jnp.clip(places, 0, self.length - 1).astype(jnp.uint32), held
 
 
-def stretches(table: Table, mesh: Mesh) -> Stretch:
+def stretches(table: RowTable, mesh: Mesh) -> Stretch:
     """The table with its rows on the devices, for `shard_map`."""
     length = math.ceil(table.size / mesh.shape[ROWS])
     local = trees.replace(table, stand_in=None if table.stand_in is None else np.uint32(length))
@@ -177,6 +177,6 @@ def _assembled(stretch: Any, shape: tuple[int, ...], sharding: NamedSharding) ->
     return jax.make_array_from_single_device_arrays(shape, sharding, parts)
 
 
-def _map_table(of_column: Any, of_stand_in: Any, table: Table) -> Table:
+def _map_table(of_column: Any, of_stand_in: Any, table: RowTable) -> RowTable:
     mapped = jax.tree.map(of_column, trees.replace(table, stand_in=None))
     return trees.replace(mapped, stand_in=jax.tree.map(of_stand_in, table.stand_in))

@@ -67,7 +67,7 @@ class AbstractTable(eqx.Module):
         return lax.scan(lambda state, batch: (step(state, batch), None), state, batches)[0]
 
 
-class Table(AbstractTable):
+class RowTable(AbstractTable):
     """Rows that this device holds or can fetch.
 
     Attributes:

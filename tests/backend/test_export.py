@@ -1,5 +1,6 @@
 """No accelerator is needed to see what would be sent to one."""
 
+import math
 import re
 
 import jax
@@ -200,9 +201,11 @@ def test_chunks_are_sized_by_the_devices_memory_and_the_runs_that_share_it(monke
         chunk_rows(rr.FiniteSum.value),
     )
     assert (on_cpu * 4000 <= 4 << 20, 100 << 20 < alone * 4000 <= 512 << 20) == (True, True)
-    assert chunk_rows(sweep) == {alone // 10}
+    # Chunks are evened out, so it is their numbers that scale.
+    (shared,), count = chunk_rows(sweep), math.ceil(10**6 / alone)
+    assert math.ceil(10**6 / shared / 10) == count
     monkeypatch.setattr(memory, "device_capacity", lambda: 80 << 30)
-    assert min(chunk_rows(rr.FiniteSum.value)) // 10 == alone
+    assert math.ceil(10**6 / min(chunk_rows(rr.FiniteSum.value))) == math.ceil(count / 10)
 
 
 def test_a_users_backward_pass_has_full_precision():

@@ -100,7 +100,8 @@ def test_a_stack_of_a_users_solvers_reads_each_batch_once():
     def gathered(make):
         sweep = lambda f, x0: rr.sweep(f, x0, [*map(make, STEPS)], epochs=2, keys=KEY[None])  # noqa: E731
         text = jax.jit(sweep).lower(*problem(n=12)).as_text()
-        return set(re.findall(r'gather"?\(.*tensor<12x3xf32>.*-> tensor<(\w+)xf32>', text))
+        shapes = re.findall(r'gather"?\(.*tensor<12x3xf32>.*-> tensor<(\w+)xf32>', text)
+        return {shape.replace("x1x", "x") for shape in shapes}
 
     assert gathered(METHODS["extragradient"]) == gathered(METHODS["adam"]) == {"4x3"}
     assert gathered(METHODS["grab"]) == {"2x4x3"}  # Its rows depend on the run.

@@ -68,9 +68,8 @@ def test_a_mesh_works_under_jit():
 
 def test_each_device_holds_only_its_share_of_the_rows():
     placed = devices.place_data(problem(n=101)[0], devices.as_mesh(mesh_of(rows=4)))
-    assert [shard.data.shape for shard in placed.row_table.local.data[0].addressable_shards] == [
-        (26, 3)
-    ] * 4
+    shards = placed.row_table.local.data[0].addressable_shards
+    assert [shard.data.shape for shard in shards] == [(26, 3)] * 4
 
 
 def test_a_checkpoint_moves_between_meshes(tmp_path):

@@ -12,6 +12,7 @@ import rrmd_jax as rr
 from rrmd_jax import kernels as K
 from rrmd_jax import problems
 from rrmd_jax._util import arrays
+from rrmd_jax.rows import stores
 
 pytestmark = pytest.mark.usefixtures("hasty")
 KEY = jax.random.key(0)
@@ -161,7 +162,7 @@ def test_a_column_that_float32_flattens_is_named(convert):
     ):
         problems.logistic(A, V > 1)
     with jax.enable_x64(True):
-        assert rr.FiniteSum(distance, A).data.given()[1, 2] == 1.7e9 + 2
+        assert stores.listed(rr.FiniteSum(distance, A).data)[0].given()[1, 2] == 1.7e9 + 2
 
 
 def test_other_losses_of_digits_are_named():
@@ -186,7 +187,7 @@ def test_jaxs_sparse_matrices_stay_sparse_in_problems_and_work_under_jit(kind):
         return problems.logistic(A, V > 1).objective.grad(V)
 
     A, tolerance = kind.from_scipy_sparse(sparse.csr_array(M)), 20 * np.finfo(np.float32).eps
-    assert type(problems.logistic(A, V > 1).objective.loss.layout).__name__ == "Sparse"
+    assert problems.logistic(A, V > 1).objective.data[0].is_sparse
     for found in (slope(A), jax.jit(slope)(A), jax.jit(lambda: slope(A))()):
         np.testing.assert_allclose(found, slope(M), rtol=tolerance)
 
