@@ -118,7 +118,8 @@ def of_pass(
     least, capacity = max(_CPU_BYTES, 4 * trees.byte_size(x)), memory.device_capacity()
     shared = _DEVICE_BYTES if capacity is None else int(_SHARE_OF_DEVICE * capacity)
     on_device = fitting(max(least, shared // runs))
-    if not found.reads:
+    # A call to the host for each chunk costs more than the cache can save.
+    if not found.reads or any(store.on_device is None for store in data):
         return fitting(least), on_device
     in_place = max(_FEWEST_ROWS, least // found.row_bytes)
     return min(in_place, _cached(n, found, copied, x, runs)), on_device

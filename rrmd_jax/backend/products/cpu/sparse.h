@@ -6,6 +6,7 @@
 #define RRMD_JAX_SPARSE_H_
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <utility>
 
@@ -88,15 +89,11 @@ struct Sparse {
   }
 
   // From the shapes alone, so that the rounding does not depend on the number of threads.
-  [[nodiscard]] Size Bands(Size rows, Size least_entries) const {
-    return PowerOfTwoWithin(rows * (entries / height + 1) / least_entries, kMostTasks);
-  }
+  [[nodiscard]] Size UsualEntries(Size rows) const { return rows * (entries / height + 1); }
 };
 
 // Fewer entries are done before another thread has woken.
 constexpr Size kLeastEntriesABand = 1 << 14;
-// Each band of a transposed product has to clear and add a whole vector of its own.
-constexpr Size kLeastEntriesAColumn = 8;
 // Several vectors share the reading of each entry.
 constexpr Size kVectorsAtOnce = 4;
 
@@ -137,7 +134,8 @@ bool TransposedBand(Sparse<Stored> matrix, Rows chosen, Range band, Vectors<cons
 template <typename Stored, typename T>
 void Times(xla::ffi::ThreadPool& pool, Size /*register_bytes*/, Sparse<Stored> matrix, Rows chosen,
            Vectors<const T> in, Vectors<T> out) {
-  const Size bands = matrix.Bands(chosen.count * in.count, kLeastEntriesABand);
+  const Size entries = matrix.UsualEntries(chosen.count) * in.count;
+  const Size bands = PowerOfTwoWithin(entries / kLeastEntriesABand, kMostTasks);
   InParallel(pool, bands, Order::kForwards, [&](Size index) {
     const Range band = Part(chosen.count, bands, index);
     matrix.InLayout(in, [&](Strided<const T> x) {
@@ -153,8 +151,10 @@ void Times(xla::ffi::ThreadPool& pool, Size /*register_bytes*/, Sparse<Stored> m
 template <typename Stored, typename T>
 void Transposed(xla::ffi::ThreadPool& pool, Size /*register_bytes*/, Sparse<Stored> matrix,
                 Rows chosen, Vectors<const T> in, Vectors<T> out) {
-  const Size least = std::max(kLeastEntriesABand, kLeastEntriesAColumn * matrix.width);
-  const Size bands = matrix.Bands(chosen.count, least);
+  // Each band has a whole vector of its own to add, so the time is entries / bands + bands * width.
+  const Size entries = matrix.UsualEntries(chosen.count);
+  const auto best = static_cast<Size>(std::sqrt(entries / matrix.width));
+  const Size bands = PowerOfTwoWithin(std::min(best, entries / kLeastEntriesABand), kMostTasks);
   const PartialSums<T> sums(out, bands);
   InParallel(pool, bands, Order::kBackwards, [&](Size index) {
     const Range band = Part(chosen.count, bands, index);
