@@ -26,8 +26,9 @@ from rrmd_jax.rows.stores import Store
 # for all runs together, if it does not tell its memory.
 _CPU_BYTES, _DEVICE_BYTES = 4 << 20, 512 << 20
 _SHARE_OF_DEVICE = 1 / 16
+_CORE_CACHE_BYTES, PIECES_AT_ONCE = 1 << 20, 4
 # What two cores' own caches hold. Smaller chunks lose more to the threads' waits for each other.
-_CACHE_BYTES = 2 << 20
+_CACHE_BYTES = 2 * _CORE_CACHE_BYTES
 # Fewer are quicker to copy, above all in a loop that XLA can then compile as one function. XLA is
 # at its best on short rows, and on those it is not beaten if the whole matrix stays in the cache.
 _LEAST_BYTES_IN_PLACE, _LEAST_BYTES_OF_SHORT_ROWS = 48 << 10, 256 << 10
@@ -133,6 +134,21 @@ def of_batch(
     if size * row_bytes <= 2 * _CACHE_BYTES:
         return size, size
     return _cached(size, find_cost(), row_bytes, x, runs), size
+
+
+def of_copies(
+    size: int, find_cost: Callable[[], Cost], data: Sequence[Store], x: PyTree, runs: int
+) -> int:
+    """The rows in each equal piece of a batch that a CPU has to copy, or all if that gains nothing.
+
+    A piece stays in one core's cache. XLA gives pieces to its threads, as it does not a product.
+    """
+    fitting = max(1, _CORE_CACHE_BYTES // max(1, _dense_row_bytes(data)))
+    has_sparse_rows = any(store.is_sparse for store in data)
+    if size <= fitting or runs > 1 or has_sparse_rows or not is_small_model(x, data):
+        return size
+    piece = math.gcd(size, 1 << (fitting.bit_length() - 1))
+    return piece if piece >= PIECES_AT_ONCE and not find_cost().reads else size
 
 
 def _cached(count: int, found: Cost, row_bytes: int, x: PyTree, runs: int) -> int:

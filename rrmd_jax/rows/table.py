@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -115,7 +117,11 @@ class RowTable(AbstractTable):
             return self.total_of_first(summed, None, x, runs)
         if self._missing(batch):  # One call to the host is quicker than several.
             return summed(self.take(batch))
-        sizes = chunks.of_batch(batch.size, lambda: self._cost(summed), self.stores, x, runs)
+        work = batch.size, functools.cache(lambda: self._cost(summed)), self.stores, x, runs
+        if (piece := chunks.of_copies(*work)) < batch.size:
+            in_pieces = functools.partial(self._in_pieces, summed, batch)
+            return platform.with_size(in_pieces, piece, batch.size)
+        sizes = chunks.of_batch(*work)
         return platform.with_size(lambda size: self._in_chunks(summed, batch, size), *sizes)
 
     def total_of_first(self, summed: Summed, count: Array | None, x: PyTree, runs: int) -> PyTree:
@@ -192,6 +198,16 @@ class RowTable(AbstractTable):
         rows = jax.ShapeDtypeStruct((chunks.TRIAL_ROWS,), jnp.uint32)
         batch = Batch(rows, None, None, 1.0, chunks.TRIAL_ROWS)  # pyright: ignore[reportArgumentType]
         return chunks.cost(summed, jax.eval_shape(self.take, batch))
+
+    def _in_pieces(self, summed: Summed, batch: Batch, size: int) -> PyTree:
+        if size == batch.size:
+            return summed(self.take(batch))
+        parts = lax.map(
+            lambda start: summed(self.take(piece_of(batch, start, size))),
+            jnp.arange(0, batch.size, size, dtype=jnp.uint32),
+            batch_size=math.gcd(batch.size // size, chunks.PIECES_AT_ONCE),
+        )
+        return jax.tree.map(lambda leaf: leaf.sum(0), parts)
 
     def _in_chunks(self, summed: Summed, batch: Batch, most: int) -> PyTree:
         if most >= batch.size:

@@ -161,8 +161,8 @@ def test_either_side_of_where_rows_stay_in_place(shape, count, in_place):
     np.testing.assert_allclose(f.grad(x, rows), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("count", [1024, 1025, 1201, 1300])
-def test_a_batch_that_is_cut_for_the_cache_counts_each_row_once(count):
+@pytest.mark.parametrize("count", [252, 256, 1024, 1025, 1300])
+def test_a_batch_that_is_cut_for_the_cache_counts_each_row_once(back_end, count):
     A, W = instance(np.float32, 1300, chunks._CACHE_BYTES // 2048)
     weights, x = np.arange(1300) % 3, W[:-1, 0]
     f = rr.FiniteSum(lambda x, a: (a @ x) ** 2 / 2, A, weights=weights)
