@@ -38,8 +38,8 @@ def x64():
 def model(request, monkeypatch):
     """Each of the models of `solve`, whatever the size."""
     if request.param == "limited":
-        monkeypatch.setattr("rrmd_jax.drivers.solving.run._FEW", 0)
-        monkeypatch.setattr("rrmd_jax.drivers.solving.run._MOST_FOR_DENSE", 0)
+        monkeypatch.setattr("rrmd_jax.drivers.solving.task._FEW", 0)
+        monkeypatch.setattr("rrmd_jax.drivers.solving.task._MOST_FOR_DENSE", 0)
     return request.param
 
 

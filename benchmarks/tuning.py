@@ -24,7 +24,7 @@ from measuring import interleaved, machine
 import rrmd_jax as rr
 from rrmd_jax.cli import config, grid, instances
 from rrmd_jax.drivers.tuning.tune import tune_with_cost
-from rrmd_jax.methods import traits
+from rrmd_jax.methods import families
 
 EPOCHS = 100
 FLOOR = 1e-10
@@ -152,7 +152,7 @@ def without_a_step() -> None:
             tuned = case.tune(50, batch_size=64, momentum=momentum)
             errors = case.errors([tuned, bare], range(5), 50)
             theirs, ours = np.median(errors, axis=1)
-            setup, each = traits.passes(bare, case.problem.objective.size)
+            setup, each = families.passes(bare, case.problem.objective.size)
             ratios = (f"{error / theirs:.1f}" for error in (ours, errors[1].max()))
             print_row(name, f"{momentum or 0}", theirs, ours, *ratios, f"{setup + 50 * each:.1f}")
 

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from rrmd_jax import kernels, orders, problems, schedules, theory
 from rrmd_jax.drivers.minimize import minimize, sweep
-from rrmd_jax.drivers.solution import Solution, Status
+from rrmd_jax.drivers.solution import Solution
 from rrmd_jax.drivers.solving.solve import solve
 from rrmd_jax.drivers.tuning.tune import tune
 from rrmd_jax.methods import estimators, updates
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.methods.optax_solver import OptaxSolver
 from rrmd_jax.methods.solver import Solver
+from rrmd_jax.methods.status import Status
 from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.loader import batches

@@ -1,80 +1,75 @@
 """Users' functions as arguments of jitted ones.
 
-JAX keeps a compiled program for as long as the function is the same object, though a helper, a
-setting or a model that it reads may have changed. So a function is passed on with a `Version`, and
-is given an earlier one only if it still traces to the same.
+JAX knows a function by its identity. That is too little, since a helper or a setting that it reads
+may have changed. It is also too much, since a notebook's cell makes the same function anew each
+time that it runs. So a function is passed on with a `Version`, which stands for it in the key of
+every program:
+
+- `jittable` gives it the version that it had before, if it still traces to the same. That serves
+  wherever it is passed, a user's own `jax.jit` included.
+- A driver knows the calls that it is going to make, and `known_by_trace` traces those once. All
+  functions with these traces share a version, and programs run the traces in their place.
 """
 
-import contextlib
 import inspect
 import warnings
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from rrmd_jax._util import tracing, trees
+from rrmd_jax._util.traces import Call, Trace
 
-
-class Call(NamedTuple):
-    """The types of a function's arrays and arguments, and the settings that shape its trace."""
-
-    structure: Any
-    leaves: tuple[jax.ShapeDtypeStruct, ...]
-    x64: bool
-    precision: Any
-    mesh: Any
-
-    @classmethod
-    def of(cls, *parts: PyTree) -> "Call":
-        leaves, structure = jax.tree.flatten(tracing.abstract(parts))
-        settings: Any = jax.config
-        x64, precision = settings.jax_enable_x64, settings.jax_default_matmul_precision
-        return cls(structure, tuple(leaves), x64, precision, jax.sharding.get_abstract_mesh())
-
-    def fingerprint(self) -> tracing.Fingerprint | None:
-        """None if the call fails, which the real one will report."""
-        function, (first, *rest) = self.structure.unflatten(self.leaves)
-
-        def call(first: trees.Frozen, function: trees.Frozen, rest: list) -> PyTree:
-            return function.thaw()(first.thaw(), *(one.thaw() for one in rest))
-
-        with (
-            contextlib.suppress(Exception),
-            jax.enable_x64(self.x64),
-            jax.default_matmul_precision(self.precision),
-            jax.sharding.use_abstract_mesh(self.mesh),
-        ):
-            return tracing.fingerprint(call, first, function, rest)
-        return None
+Tree = TypeVar("Tree")
 
 
 class Version:
-    """What a function has traced to so far. It is part of the key of every compiled program."""
+    """What a function has traced to so far."""
 
     def __init__(self) -> None:
-        self.traces: dict[Call, tracing.Fingerprint] = {}
+        self.traces: dict[Call, Trace] = {}
         self.reliable = True
 
     def __reduce__(self) -> tuple:
         return Version, ()
 
-    def is_current(self) -> bool:
-        return self.reliable and all(c.fingerprint() == then for c, then in self.traces.items())
+    def fits(self, function: trees.Frozen) -> bool:
+        """Whether the programs of this version are right for the function as it is now."""
+        pairs = self.traces.items()
+        return self.reliable and all(_agree(_attempt(function, call), old) for call, old in pairs)
 
-    def note(self, call: Call) -> bool:
-        """Record a trace, and tell whether it differs from an earlier one."""
-        now = call.fingerprint()
-        changed = now is not None and self.traces.setdefault(call, now) != now
-        self.reliable &= now is not None and now.complete and not changed
-        return changed
+    def note(self, role: str, call: Call, trace: Trace | None) -> Trace | None:
+        """Record a trace, and give the first one at this call. It warns if they differ."""
+        if trace is None or not trace.is_complete:
+            self.reliable = False
+            return trace
+        first = self.traces.setdefault(call, trace)
+        if not first.agrees_with(trace):
+            self.reliable = False
+            warnings.warn(
+                f"{role} no longer computes what it did when it was first used, and runs may "
+                "still use the old one. After changing what it reads, build the FiniteSum, solver "
+                "or kernel that holds it again.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return first
 
 
-# Compiled programs keep their versions alive.
+# Functions and compiled programs keep their versions alive.
 _LATEST: weakref.WeakValueDictionary[Hashable, Version] = weakref.WeakValueDictionary()
+
+
+def _version(key: Hashable, function: trees.Frozen) -> Version:
+    version = _LATEST.get(key)
+    if version is None or not version.fits(function):
+        version = _LATEST[key] = Version()
+    return version
 
 
 class UserFunction(eqx.Module):
@@ -86,22 +81,44 @@ class UserFunction(eqx.Module):
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         result = self.frozen.thaw()(*arguments, **named)
-        if tracing.is_transformed() and not named:
-            call = Call.of(self.frozen, [trees.Frozen(one) for one in arguments])
-            if self.version.note(call):
-                warnings.warn(
-                    f"{self.role} no longer computes what it did when it was first used, and "
-                    "programs compiled then still use the old one. After changing what it reads, "
-                    "build the FiniteSum, solver or kernel that holds it again.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+        if tracing.is_transformed() and not named and not _is_ours(self.frozen):
+            call, _ = Call.of(self.frozen, arguments)
+            self.version.note(self.role, call, _attempt(self.frozen, call))
         return result
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name in UserFunction.__dataclass_fields__:
+        if name.startswith("_") or name in type(self).__dataclass_fields__:
             raise AttributeError(name)
         return getattr(self.frozen.thaw(), name)
+
+
+class _Traced(UserFunction):
+    """A function whose traces at some calls are known. Only its version tells it from others."""
+
+    constants: list[list]  # of each trace
+    traces: trees.Unkeyed = eqx.field(static=True)  # of a dict from each `Call` to its `Trace`
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        call, values = Call.of(self.frozen, arguments)
+        traces: dict[Call, Trace] = self.traces.value
+        if named or call not in traces:
+            return super().__call__(*arguments, **named)
+        if traces[call].program is None:
+            return self.frozen.thaw()(*arguments)
+        return traces[call].run(self.constants[list(traces).index(call)], values)
+
+
+class _Rehearsed(UserFunction):
+    """A function that notes its calls, and answers them with zeros."""
+
+    traces: trees.Unkeyed = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        call, traces = Call.of(self.frozen, arguments)[0], self.traces.value
+        if call not in traces:
+            with jax.disable_jit(False):
+                traces[call] = self.version.note(self.role, call, Trace.of(self.frozen, call))
+        return jax.tree.map(jnp.zeros_like, traces[call].result).thaw()
 
 
 def jittable(name: str, function: Any, parameters: str, *, like: PyTree = None) -> UserFunction:
@@ -120,12 +137,88 @@ def jittable(name: str, function: Any, parameters: str, *, like: PyTree = None) 
     frozen = trees.Frozen(function)
     leaves, structure = jax.tree.flatten((tracing.abstract(frozen), like))
     key = frozen.rest, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-    version = _LATEST.get(key)
-    if version is None or not version.is_current():
-        version = _LATEST[key] = Version()
-    return UserFunction(frozen, name, version)
+    return UserFunction(frozen, name, _version(key, frozen))
+
+
+def known_by_trace(tree: Tree, rehearse: Callable[[Tree], Any]) -> Tree:
+    """`tree`, whose users' functions share their programs with all that trace to the same.
+
+    `rehearse(tree)` is traced, and has to make the calls that programs will make. Any other call
+    still works, but runs the Python function.
+    """
+
+    def each(change: Callable[[UserFunction], UserFunction]) -> Tree:
+        return jax.tree.map(lambda f: change(f) if _is_new(f) else f, tree, is_leaf=_is_function)
+
+    functions = filter(_is_new, jax.tree.leaves(tree, _is_function))
+    traces: dict[Version, dict[Call, Trace]] = {function.version: {} for function in functions}
+    # Whoever has turned jit off wants to see the Python functions run.
+    if not traces or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+        return tree
+    noting = each(
+        lambda f: _Rehearsed(f.frozen, f.role, f.version, trees.Unkeyed(traces[f.version]))
+    )
+    with jax.disable_jit():  # A jitted caller would answer from its cache.
+        jax.eval_shape(lambda: rehearse(noting))
+    return each(lambda function: _with_traces(function, traces[function.version]))
+
+
+def may_use(function: Any, operation: str) -> bool:
+    """False if the function's traces so far are all without this operation."""
+    if not isinstance(function, UserFunction):
+        return True
+    traces = function.traces.value if isinstance(function, _Traced) else function.version.traces
+    if not traces:
+        return not _is_ours(function.frozen)
+    return any(operation in trace.operations for trace in traces.values())
 
 
 def unwrap(function: Any) -> Callable:
     """The user's own function, for a call that no compiled program outlives."""
     return function.frozen.thaw() if isinstance(function, UserFunction) else function
+
+
+def _with_traces(function: UserFunction, traces: dict[Call, Trace]) -> UserFunction:
+    frozen, version = function.frozen, function.version
+    if traces and all(trace.program is not None for trace in traces.values()):
+        key = tuple(
+            (call, trace.fingerprint, jax.tree.structure(trace.result))
+            for call, trace in traces.items()
+        )
+        frozen, version = frozen.unkeyed(), _version(key, frozen)
+    constants = [trace.constants for trace in traces.values()]
+    # Programs are kept for a while, and should not keep large arrays with them.
+    bare = {call: trace._replace(constants=[]) for call, trace in traces.items()}
+    return _Traced(frozen, function.role, version, constants, trees.Unkeyed(bare))
+
+
+def _attempt(function: trees.Frozen, call: Call) -> Trace | None:
+    """None if the function cannot be traced with these types."""
+    try:
+        return Trace.of(function, call)
+    # This call was another function's, or had known values, so a user's code may raise anything.
+    # Nothing is hidden: the only consequence is that no program is shared.
+    except Exception:
+        return None
+
+
+def _agree(new: Trace | None, old: Trace) -> bool:
+    return new is not None and new.agrees_with(old)
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, UserFunction)
+
+
+def _is_new(node: Any) -> bool:
+    return type(node) is UserFunction and not _is_ours(node.frozen)
+
+
+def _is_ours(function: trees.Frozen) -> bool:
+    """Whether all of its code is the library's, which never changes."""
+    thawed = function.thaw()
+    if inspect.isfunction(thawed):
+        return thawed.__module__.startswith("rrmd_jax.") and not thawed.__closure__
+    return trees.is_ours(thawed) and not any(
+        map(_is_function, jax.tree.leaves(thawed, _is_function))
+    )

@@ -1,8 +1,10 @@
 """Small tools for pytrees."""
 
 import copy
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -118,11 +120,42 @@ def is_ours(tree: PyTree) -> bool:
     return not any(map(is_foreign, jax.tree.leaves(tree, is_end)))
 
 
+def static() -> Any:
+    """A field of a `struct` that is no leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def struct(cls: type[Node]) -> type[Node]:
+    """A frozen dataclass that is a pytree.
+
+    It serves where the host calls a program every millisecond. An equinox module would take a tenth
+    of that for each call of a method.
+    """
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+@struct
+class Flattened(Generic[Node]):
+    """A pytree that is flattened once, and not at each call of a program."""
+
+    leaves: list
+    structure: Any = static()
+
+    @classmethod
+    def of(cls, tree: Node) -> "Flattened[Node]":
+        return cls(*jax.tree.flatten(tree))
+
+    @functools.cached_property
+    def tree(self) -> Node:
+        return self.structure.unflatten(self.leaves)
+
+
 class Frozen(eqx.Module):
     """Any tree as one that `jax.jit` accepts: all but the leaves that are `traced` is static."""
 
     leaves: tuple
-    rest: tuple = eqx.field(static=True)
+    rest: Any = eqx.field(static=True)
 
     def __init__(self, tree: PyTree, traced: Callable[[Any], bool] = eqx.is_array) -> None:
         leaves, structure = jax.tree.flatten(tree)
@@ -130,9 +163,26 @@ class Frozen(eqx.Module):
         self.rest = structure, *(None if traced(leaf) else _Constant(leaf) for leaf in leaves)
 
     def thaw(self) -> Any:
-        structure, *constants = self.rest
+        structure, *constants = self.rest.value if isinstance(self.rest, Unkeyed) else self.rest
         pairs = zip(self.leaves, constants, strict=True)
         return structure.unflatten(leaf if known is None else known.value for leaf, known in pairs)
+
+    def unkeyed(self) -> "Frozen":
+        """The tree with its static part left out of programs' keys. A digest must stand for it."""
+        return replace(self, rest=Unkeyed(self.rest))
+
+
+class Unkeyed:
+    """A static value that equals any other, and so never causes a new program to be compiled."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unkeyed)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class _Constant:

@@ -10,13 +10,15 @@ from typing import Any
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import replay
+from rrmd_jax._util import functions, replay
 
 _CONVOLUTION = "conv_general_dilated"
 
 
-def in_usual_order(compute: Callable[[], PyTree]) -> PyTree:
-    """`compute()`, with each convolution's features last."""
+def in_usual_order(compute: Callable[[], PyTree], loss: Callable | None = None) -> PyTree:
+    """`compute()`, with each convolution's features last. It has none unless the `loss` has."""
+    if not functions.may_use(loss, _CONVOLUTION):
+        return compute()
     return replay.rewritten(compute, _rule)()
 
 

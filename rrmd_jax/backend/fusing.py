@@ -23,11 +23,13 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
-from rrmd_jax._util import replay, tracing
+from rrmd_jax._util import programs, replay, tracing
 from rrmd_jax.backend import compiling, fetching
 
 # YNNPACK's kernels cannot be called from inside a fused loop.
 _OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""} | compiling.QUICKLY
+# How XLA's compiler says that a fused function lacks an operation.
+_REFUSAL = re.compile(r"Failed to materialize symbols|^UNIMPLEMENTED")
 # Beyond this many entries in one value, threads are worth more than the dispatch.
 _LARGEST = 1 << 17
 _INLINED = contextvars.ContextVar("inlined", default=False)
@@ -63,11 +65,11 @@ def vet(function: Callable, *arguments: PyTree) -> Fusibility | None:
     """The verdict on `function(*arguments)`, or None where nothing can be fused."""
     if jax.default_backend() != "cpu" or tracing.is_transformed():
         return None
-    return _vet(function, *arguments)
+    return _vet(*arguments, function=function)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _vet(function: Callable, *arguments: PyTree) -> Fusibility:
+@programs.jit
+def _vet(*arguments: PyTree, function: Callable) -> Fusibility:
     return Fusibility(any(map(_has_loop, jax.make_jaxpr(function)(*arguments).eqns)))
 
 
@@ -76,16 +78,17 @@ def jit(function: Callable) -> Callable:
 
     If `fuse` is true, the function should call `fused`.
     """
-    plain = jax.jit(functools.partial(function, fuse=False))
-    fused = jax.jit(functools.partial(function, fuse=True), compiler_options=_OPTIONS)
+    plain, with_options = programs.jit(function), programs.jit(function, options=_OPTIONS)
 
     def call(*arguments: PyTree, verdict: Fusibility | None = None) -> PyTree:
         if verdict is not None and verdict.fuse:
             try:
-                return fused(*arguments)
-            except jax.errors.JaxRuntimeError:
+                return with_options(*arguments, fuse=True)
+            except jax.errors.JaxRuntimeError as error:
+                if not _REFUSAL.search(str(error)):
+                    raise
                 verdict.fuse = False
-        return plain(*arguments)
+        return plain(*arguments, fuse=False)
 
     return call
 
@@ -206,5 +209,6 @@ def _lowers_simply(equation: Any) -> bool:
     operands = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
     try:
         return not _UNSUITED.search(jax.jit(replay.operation(equation)).lower(*operands).as_text())
-    except Exception:  # Some operations make no sense alone.
+    # Some cannot be lowered alone: those with an axis of a mesh or a `vmap`, or with no rule for it.
+    except (NameError, NotImplementedError):
         return False

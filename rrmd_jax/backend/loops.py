@@ -1,12 +1,13 @@
 """Loops and branches that depend on data. An accelerator waits for the host at each test."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import trees
+from rrmd_jax._util import tracing, trees
 from rrmd_jax.backend.stacking import any_run
 
 _TURNS_A_TEST = 8
@@ -45,3 +46,19 @@ def only_if(needed: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> 
     return lax.cond(
         any_run(needed), lambda: trees.select(needed, compute(), otherwise), lambda: otherwise
     )
+
+
+def when(needed: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`only_if`, for code that runs on the host unless it is being traced."""
+    if tracing.is_transformed():
+        return only_if(needed, compute, otherwise)
+    return compute() if needed else otherwise
+
+
+def repeat(count: int, body: Callable[[Any, PyTree], PyTree], carry: PyTree) -> PyTree:
+    """`lax.fori_loop`, likewise."""
+    if tracing.is_transformed():
+        return lax.fori_loop(0, count, body, carry)
+    for index in range(count):
+        carry = body(index, carry)
+    return carry

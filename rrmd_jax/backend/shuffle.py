@@ -1,9 +1,12 @@
-"""A uniform random permutation. The one that a key gives is part of the stored formats."""
+"""Randomness that is quick on a CPU. The permutation that a key gives is part of the stored formats."""
+
+import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, Key
+from jaxtyping import Array, DTypeLike, Float, Int, Key
 
 
 def permutation(key: Key[Array, ""], n: int) -> Int[Array, " n"]:
@@ -29,3 +32,15 @@ def _fisher_yates(key: Key[Array, ""], n: int) -> Int[Array, " n"]:
         return lax.dynamic_update_index_in_dim(order, row, slot, 0)
 
     return lax.fori_loop(0, n, insert, rows).astype(jnp.int32)
+
+
+def noise(shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """Fixed numbers that look uniform on [−1, 1].
+
+    `jax.random` would take longer to compile than a small loss does. This is the last step of
+    Appleby's MurmurHash3, applied to each place.
+    """
+    bits = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32).reshape(shape)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return lax.bitcast_convert_type(bits, jnp.int32).astype(dtype) / 2.0**31

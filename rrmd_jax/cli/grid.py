@@ -43,8 +43,8 @@ def candidates(source: Source, kernel: kernels.Kernel) -> list[Candidate]:
 
 
 def _require_l1(config: Config, solver: Any) -> None:
-    if traits.l1(solver) != config.l1:
-        raise ValueError(f"its solver has l1 = {traits.l1(solver)}, and the config {config.l1}.")
+    if (l1 := traits.of(solver).l1) != config.l1:
+        raise ValueError(f"its solver has l1 = {l1}, and the config {config.l1}.")
 
 
 def settings(config: Config, method: str) -> list[Setting]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PyTree, Real
 
 from rrmd_jax._util import checks, trees
 from rrmd_jax.backend import stacking
-from rrmd_jax.methods import adapter, traits
+from rrmd_jax.methods import families, traits
 from rrmd_jax.methods.adapter import Method
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.schedules import Schedule
@@ -65,14 +65,17 @@ def make_groups(
     keys: Key[Array, " key"],
     epochs: int | None,
     devices: int,
+    as_given: Sequence[Any] | None = None,
 ) -> list[Group]:
     """Groups whose numbers of tasks are multiples of `devices`.
 
     Without `epochs`, all solvers must have one kind of `Schedule`, which is stacked as it is.
+    Checkpoints record the groups, so they go by the solvers `as_given`, before any was traced.
     """
-    key = jax.ShapeDtypeStruct((), keys.dtype)
-    families = adapter.families(f, x0, solvers, key)  # pyright: ignore[reportArgumentType]
-    return [_stack(family, solvers, keys, epochs, devices, f.size) for family in families]
+    key: Any = jax.ShapeDtypeStruct((), keys.dtype)
+    signatures = [traits.of(solver).signature() for solver in as_given or solvers]
+    found = families.sorted_into_families(f, x0, solvers, key, signatures)
+    return [_stack(family, solvers, keys, epochs, devices, f.size) for family in found]
 
 
 def _stack(
@@ -93,7 +96,7 @@ def _stack(
     def steps(index: int) -> Any:
         if epochs is None:
             return solvers[index].step_size
-        return traits.steps(solvers[index], epochs, required=family[index].takes_steps)
+        return families.steps(solvers[index], epochs, family[index].stepping)
 
     def in_lanes(*leaves: ArrayLike) -> ArrayLike:
         return _in_line(leaves)[solver_of_lane]
@@ -106,7 +109,7 @@ def _stack(
         shared=shared[0],
         tasks=Tasks(method, table, keys, np.arange(len(block)) < needed),
         members=np.array(list(family)),
-        passes=_in_line([_in_line(traits.passes(solvers[index], n)) for index in family]).T,
+        passes=_in_line([_in_line(families.passes(solvers[index], n)) for index in family]).T,
         run_of_lane=(solver_of_lane, key_of_task[:, None]),
         lane_of_run=(block_of_solver * key_count + np.arange(key_count), lane_of_solver),
     )

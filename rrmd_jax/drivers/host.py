@@ -1,19 +1,21 @@
-"""The host's loop over compiled stretches of epochs: progress, saves, callbacks and Ctrl-C."""
+"""The one loop on the host, for every driver: progress, saves, callbacks and Ctrl-C."""
 
+import abc
+import contextlib
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jax.sharding import Mesh
 
-from rrmd_jax._util import trees
-from rrmd_jax.drivers import devices, loop
+from rrmd_jax._util import programs, tracing
+from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.checkpoint.archive import Checkpoint
-from rrmd_jax.drivers.groups import Tasks
-from rrmd_jax.drivers.solution import Status
-from rrmd_jax.methods.adapter import Method
+from rrmd_jax.drivers.solution import Solution
+from rrmd_jax.methods.status import Status
 
 # Long enough to hide the dispatch, short enough for Ctrl-C to answer.
 _STRETCH_SECONDS = 0.25
@@ -21,87 +23,125 @@ _SAVE_SECONDS = 3.0
 # Slow saves come less often, to keep them to this share of the time.
 _SAVE_SHARE = 0.01
 
+Reached = TypeVar("Reached")
 
-def run_in_stretches(
-    job: loop.Job,
-    groups: Sequence[tuple[Method, Tasks]],
-    runs: list[loop.Run],
-    checkpoint: Checkpoint | None,
-    progress: bool | str,
-    watch: Callable[[list[loop.Run], int], bool] | None,
-) -> list[loop.Run]:
-    """The runs after all their epochs, going on from the checkpoint if it has been saved.
 
-    `watch` gets them at each entry of the history, with its index, and tells whether to stop.
+class Course(abc.ABC, Generic[Reached]):
+    """Work that can be done in stretches. What it has *reached* is an immutable value.
+
+    Attributes:
+        length: The most work that there is, in `unit`s.
+        mesh: The devices, whose processes have to make the same choices.
     """
-    reached = (0, runs) if checkpoint is None else checkpoint.resume(runs)
-    advances = [_advancer(job, *group) for group in groups]
-    bar = progress_bar(progress, reached[0], job.epochs, "epoch")
-    stretch, save_at = 1, time.monotonic() + _SAVE_SECONDS
 
-    def is_told_to_stop(done: int, runs: list[loop.Run]) -> bool:
-        if watch is None or (done % job.record_every and done < job.epochs):
+    unit: str
+    length: int
+    mesh: Mesh | None = None
+
+    @abc.abstractmethod
+    def done(self, reached: Reached) -> int:
+        """The work so far."""
+
+    @abc.abstractmethod
+    def is_over(self, reached: Reached) -> bool: ...
+
+    @abc.abstractmethod
+    def advance(self, reached: Reached, stretch: int, *, to_entry: bool) -> Reached:
+        """Go on by at most about `stretch` units, and if `to_entry`, not past the next entry."""
+
+    @abc.abstractmethod
+    def entry(self, reached: Reached) -> int | None:
+        """A number for the entry of the history that was just made, or None between entries."""
+
+    @abc.abstractmethod
+    def so_far(self, reached: Reached) -> Solution:
+        """What a callback is shown at an entry."""
+
+    @abc.abstractmethod
+    def stopped(self, reached: Reached) -> Reached:
+        """What has been reached, once a callback has said to stop."""
+
+
+def check_options(callback: Any, progress: bool | str, checkpoint: Any) -> None:
+    if tracing.is_transformed() and (progress or checkpoint is not None or callback is not None):
+        raise ValueError("callback, progress and checkpoint cannot work under jit, vmap or grad.")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of the Solution, got {callback!r}.")
+
+
+def run(
+    course: Course[Reached],
+    start: Reached,
+    *,
+    checkpoint: Checkpoint[Reached] | None = None,
+    progress: bool | str = False,
+    callback: Callable[[Solution], Any] | None = None,
+) -> Reached:
+    """The end of a course, from the checkpoint if that has been saved, or else from `start`."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(programs.held())
+        if checkpoint is not None:
+            stack.enter_context(checkpoint.locked())
+            start = checkpoint.resume(start)
+        bar = _progress_bar(progress, course.done(start), course)
+        if bar is not None:
+            stack.callback(bar.close)
+        return _in_stretches(course, start, checkpoint, bar, callback)
+
+
+def _in_stretches(
+    course: Course[Reached],
+    reached: Reached,
+    checkpoint: Checkpoint[Reached] | None,
+    bar: Any,
+    callback: Callable | None,
+) -> Reached:
+    stretch, save_at, shown = 1, time.monotonic() + _SAVE_SECONDS, None
+
+    def is_told_to_stop() -> bool:
+        nonlocal shown
+        if callback is None or course.entry(reached) in (None, shown):
             return False
-        return bool(devices.agree(np.int32(watch(runs, job.slot(done))), job.mesh))
+        shown = course.entry(reached)
+        return bool(
+            devices.agree(np.int32(_asks_to_stop(callback, course.so_far(reached))), course.mesh)
+        )
 
     try:
-        while not (stop := is_told_to_stop(*reached)) and reached[0] < job.epochs:
-            began, (first, runs) = time.monotonic(), reached
-            last = min(first + stretch, job.epochs)
-            if watch is not None:
-                last = min(last, job.slot(first + 1) * job.record_every)
-            span = (np.int32(first), np.int32(last))
-            runs = [
-                jax.block_until_ready(advance(some, span))
-                for advance, some in zip(advances, runs, strict=True)
-            ]
-            # One assignment, so that an interrupt never sees runs with the wrong epoch.
-            reached = (last, runs)
-            now = time.monotonic()
-            fitting = int((last - first) * _STRETCH_SECONDS / max(now - began, 1e-6))
-            choice = np.array([min(max(fitting, 1), job.epochs), now >= save_at], np.int32)
-            stretch, save = devices.agree(choice, job.mesh).tolist()
-            if checkpoint is not None and (save or last == job.epochs):
-                checkpoint.save(*reached)
+        while not (stop := is_told_to_stop()) and not course.is_over(reached):
+            began, before = time.monotonic(), course.done(reached)
+            # One assignment, so that an interrupt never finds a state that is half made.
+            reached = course.advance(reached, stretch, to_entry=callback is not None)
+            work, now = course.done(reached) - before, time.monotonic()
+            fitting = int(work * _STRETCH_SECONDS / max(now - began, 1e-6))
+            choice = np.array([min(max(fitting, 1), course.length), now >= save_at], np.int32)
+            stretch, is_due = devices.agree(choice, course.mesh).tolist()
+            if checkpoint is not None and (is_due or course.is_over(reached)):
+                checkpoint.save(reached)
                 save_at = now + max(_SAVE_SECONDS, (time.monotonic() - now) / _SAVE_SHARE)
             if bar is not None:
-                bar.update(last - first)
+                bar.update(work)
     except BaseException:  # Ctrl-C, or a fault in the callback or on the disk that holds the data.
         # A save needs every process, and the others may not have been interrupted.
-        if checkpoint is not None and not devices.spans_processes(job.mesh):
-            checkpoint.save(*reached)
+        if checkpoint is not None and not devices.spans_processes(course.mesh):
+            checkpoint.save(reached)
         raise
-    finally:
-        if bar is not None:
-            bar.close()
     if not stop:
-        return reached[1]
-    if checkpoint is not None:  # As runs that can go on.
-        checkpoint.save(*reached)
-    return [loop.stopped(some, job.slot(reached[0])) for some in reached[1]]
+        return reached
+    if checkpoint is not None:  # As a run that can go on.
+        checkpoint.save(reached)
+    return course.stopped(reached)
 
 
-def _advancer(job: loop.Job, shared: Method, tasks: Tasks) -> Callable:
-    """`loop.advance`, which goes without the method's guards until a run diverges."""
-    quick = shared.unguarded()
-    group = quick, trees.replace(tasks, method=trees.replace(tasks.method, guards=quick.guards))
-    verdict = loop.vet(job, *group)
-
-    def diverged(runs: loop.Run) -> int:
-        return int(np.sum(devices.to_host(runs.status) == Status.DIVERGED))
-
-    def advance(runs: loop.Run, span: tuple) -> loop.Run:
-        nonlocal group
-        after = loop.advance(job, *group, runs, span, verdict=verdict)
-        if group[0].guards or diverged(after) == diverged(runs):
-            return after
-        group = shared, tasks
-        return advance(runs, span)
-
-    return advance
+def _asks_to_stop(callback: Callable, solution: Solution) -> bool:
+    answer = callback(solution)
+    if answer is not None and (np.shape(answer) or np.asarray(answer).dtype != bool):
+        raise TypeError(f"callback must return True to stop, or False or None; got {answer!r}.")
+    # There is nothing more to show once every run has ended.
+    return bool(answer) or bool(np.all(np.asarray(solution.status) != Status.FINISHED))
 
 
-def progress_bar(progress: bool | str, done: int, total: int, unit: str) -> PyTree:
+def _progress_bar(progress: bool | str, done: int, course: Course) -> Any:
     if not progress or jax.process_index() != 0:
         return None
     from tqdm import tqdm
@@ -109,4 +149,6 @@ def progress_bar(progress: bool | str, done: int, total: int, unit: str) -> PyTr
     label = progress if isinstance(progress, str) else None
     # A log file gets a line now and then, not ten a second.
     interval = 0.1 if sys.stderr.isatty() else 10.0
-    return tqdm(total=total, initial=done, unit=unit, desc=label, mininterval=interval)
+    return tqdm(
+        total=course.length, initial=done, unit=course.unit, desc=label, mininterval=interval
+    )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,13 +12,14 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax._util import trees
+from rrmd_jax._util import programs, trees
 from rrmd_jax.backend import compiling, fusing, memory, stacking
 from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.groups import Group, Tasks
-from rrmd_jax.drivers.solution import History, LastStates, Solution, Status
+from rrmd_jax.drivers.solution import History, LastStates, Solution
 from rrmd_jax.methods import traits
 from rrmd_jax.methods.adapter import Method
+from rrmd_jax.methods.status import Status
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import Objective
 
@@ -69,6 +70,13 @@ class Run(eqx.Module):
     entry: Any = None  # its `HistoryEntry`
     history: Any = None  # all of them
     training: Any = None  # that of `recorded`
+
+
+class Epochs(NamedTuple):
+    """The runs of each group, after so many epochs."""
+
+    finished: int
+    runs: list[Run]
 
 
 @compiling.jit_quickly
@@ -139,8 +147,8 @@ def advance(
     return devices.over_tasks(on_device, job, (shared, span), (tasks, runs), tasks.runs)
 
 
-@functools.partial(compiling.jit_quickly, static_argnames="single")
-def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Solution:
+@compiling.jit_quickly
+def finish(groups: Sequence[Group], runs: Sequence[Run], *, single: bool) -> Solution:
     """The solution with leading axes (solvers, keys), or with none if `single`."""
 
     def solution(runs: Run, group: Group) -> Solution:
@@ -158,7 +166,7 @@ def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Soluti
         return Solution(runs.recorded, status, history, last)
 
     runs = [
-        group.collect(dataclasses.replace(lanes, state=traits.own_state(lanes.state)))
+        group.collect(dataclasses.replace(lanes, state=traits.parts(lanes.state).own))
         for group, lanes in zip(groups, runs, strict=True)
     ]
     alike = len({_layout(some.state) for some in runs}) == 1
@@ -169,7 +177,7 @@ def finish(groups: Sequence[Group], runs: Sequence[Run], single: bool) -> Soluti
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[place], *parts)
 
 
-@jax.jit
+@programs.jit
 def stopped(runs: Run, slot: ArrayLike) -> Run:
     """The runs once they are told to stop at this entry of the history, which then repeats."""
     status = jnp.where(runs.status == Status.FINISHED, jnp.int32(Status.STOPPED), runs.status)
@@ -302,7 +310,7 @@ def _judge(job: Job, method: Method, step: Array, epoch: Array, run: Run, state:
     """The run once it has taken in the state that an epoch reached."""
     running, finite = run.status == Status.FINISHED, method.is_finite(state)
     status = jnp.where(finite, Status.FINISHED, Status.DIVERGED)
-    point = Point(state.params, epoch, traits.training(state))
+    point = Point(state.params, epoch, traits.parts(state).training)
     if job.tol is not None:
         met = method.is_stationary(job.f, state, step, job.tol)
         status = jnp.where(finite & met, Status.CONVERGED, status)

@@ -14,12 +14,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Key, PyTree
 
 from rrmd_jax._util import checks, functions, tracing, trees
-from rrmd_jax.drivers import devices, host, loop
-from rrmd_jax.drivers.checkpoint.archive import Checkpoint
+from rrmd_jax.drivers import devices, host, loop, preparing
+from rrmd_jax.drivers.checkpoint.sweep import SweepCheckpoint
+from rrmd_jax.drivers.epochs import EpochCourse
 from rrmd_jax.drivers.groups import Group, make_groups
-from rrmd_jax.drivers.solution import Solution, Status
+from rrmd_jax.drivers.solution import Solution
 from rrmd_jax.methods import traits
 from rrmd_jax.methods.base import AbstractSolver
+from rrmd_jax.methods.status import Status
 from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
@@ -163,10 +165,7 @@ def _run(
     single: bool,
 ) -> Solution:
     transformed = tracing.is_transformed()
-    if transformed and (progress or path is not None or callback is not None):
-        raise ValueError("callback, progress and checkpoint cannot work under jit, vmap or grad.")
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function of the Solution, got {callback!r}.")
+    host.check_options(callback, progress, path)
     x0, mesh = as_start(f, x0), devices.as_mesh(mesh)
     epochs = checks.count("epochs", epochs, least=0)
     record_every, unroll = (
@@ -177,12 +176,14 @@ def _run(
     if tol is not None:
         tol = checks.number("tol", tol, zero=True)
         f.require_exact("tol")
-    traits.check_run(f, x0, solvers, keys, epochs)
+    given = f, x0, solvers, keys
+    f, known = preparing.prepared(*given, epochs)
+    record = functions.known_by_trace(record, lambda record: record and record(x0))
 
     # A mesh that the caller has set has other axis types, or its devices in another order.
     with contextlib.nullcontext() if mesh is None or transformed else jax.set_mesh(None):
         spread = 1 if mesh is None else mesh.shape[devices.RUNS]
-        groups = make_groups(f, x0, solvers, keys, epochs, spread)
+        groups = make_groups(f, x0, known, keys, epochs, spread, solvers)
         start, record = devices.replicate((x0, record), mesh)
         job = loop.Job(
             devices.place_data(f, mesh), start, record, tol, epochs, record_every, mesh, unroll
@@ -196,10 +197,14 @@ def _run(
         runs = [loop.start(job, *tasks) for tasks in placed]
         if not transformed:
             _check_objective(runs[0])
-            saves = None if path is None else Checkpoint(path, f, x0, solvers, keys, job, groups)
-            with contextlib.nullcontext() if saves is None else saves.locked():
-                watch = None if callback is None else _watcher(callback, finish)
-                runs = host.run_in_stretches(job, placed, runs, saves, progress, watch)
+            saves = None if path is None else SweepCheckpoint(path, *given, job, groups)
+            runs = host.run(
+                EpochCourse(job, placed, epochs, finish),
+                loop.Epochs(0, runs),
+                checkpoint=saves,
+                progress=progress,
+                callback=callback,
+            ).runs
         elif epochs:
             runs = [
                 loop.advance(job, *tasks, some, None)
@@ -229,23 +234,7 @@ def _solution(groups: list[Group], spread: bool, single: bool, runs: list[loop.R
     runs = [dataclasses.replace(some, finite=None) for some in runs]
     if spread:
         runs = trees.wrap_keys(devices.to_host(trees.raw_keys(runs)), like=runs)
-    return loop.finish(groups, runs, single)
-
-
-def _watcher(callback: Callable, finish: Callable) -> Callable[[list[loop.Run], int], bool]:
-    def watch(runs: list[loop.Run], slot: int) -> bool:
-        ended = all(np.all(devices.to_host(some.status) != Status.FINISHED) for some in runs)
-        solution = finish(runs)
-        status = solution.status if solution.status.ndim else Status(int(solution.status))
-        # On the host, where a new length compiles nothing.
-        so_far = (slice(None),) * solution.status.ndim + (slice(slot + 1),)
-        history = jax.tree.map(lambda leaf: np.asarray(leaf)[so_far], solution.history)
-        answer = callback(dataclasses.replace(solution, status=status, history=history))
-        if answer is not None and (np.shape(answer) or np.asarray(answer).dtype != bool):
-            raise TypeError(f"callback must return True to stop, or False or None; got {answer!r}.")
-        return ended or bool(answer)
-
-    return watch
+    return loop.finish(groups, runs, single=single)
 
 
 def _warn_of_idle_epochs(groups: Sequence[Group], reached: Array, single: bool) -> None:

@@ -1,6 +1,6 @@
 """What a run returns."""
 
-import enum
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,26 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from rrmd_jax._util import checks, trees
-
-
-class Status(enum.IntEnum):
-    """How a run ended.
-
-    Attributes:
-        FINISHED: It ran all its epochs, or `solve` spent its passes.
-        CONVERGED: The stationarity measure fell to `tol`, or `solve` found a minimiser to `tol`.
-        DIVERGED: An iterate or the objective stopped being finite, or the objective ended more
-            than 1000 · max(1, |f(x0)|) above its start. For `solve`, f falls without bound.
-        STALLED: `solve` can get no further, and cannot tell that it is at a minimiser.
-        STOPPED: The `callback` ended it.
-    """
-
-    FINISHED = 0
-    CONVERGED = 1
-    DIVERGED = 2
-    STALLED = 3
-    STOPPED = 4
-
+from rrmd_jax.methods.status import Status
 
 _ADVICE = {
     Status.DIVERGED: (
@@ -138,3 +119,13 @@ class Solution(eqx.Module):
     def model_state(self) -> PyTree:
         """The state of a `BatchSum` that belongs to `params`, or None."""
         return None if self._last is None else self._last.restored()[1]
+
+
+def up_to(solution: Solution, entry: int) -> Solution:
+    """The solution with its history cut off after this entry, as a callback is shown it."""
+    axes = np.ndim(solution.status)
+    # On the host, where a new length compiles nothing.
+    so_far = (slice(None),) * axes + (slice(entry + 1),)
+    history = jax.tree.map(lambda leaf: np.asarray(leaf)[so_far], solution.history)
+    status = solution.status if axes else Status(int(solution.status))
+    return dataclasses.replace(solution, status=status, history=history)

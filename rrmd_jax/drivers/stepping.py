@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Key, PyTree
 
-from rrmd_jax._util import trees
-from rrmd_jax.drivers import loop
+from rrmd_jax._util import programs, tracing, trees
+from rrmd_jax.drivers import host, loop
+from rrmd_jax.drivers.epochs import EpochCourse
 from rrmd_jax.drivers.groups import make_groups
-from rrmd_jax.drivers.solution import Status
+from rrmd_jax.methods.status import Status
 from rrmd_jax.objectives.objective import Objective
 
 
@@ -29,14 +31,23 @@ class Stepper:
     ) -> None:
         (group,) = make_groups(f, x0, solvers, trees.take_keys(key, None), epochs, 1)
         self._arguments = loop.Job(f, x0), group.shared, group.tasks
-        self._runs, self._verdict = loop.start(*self._arguments), loop.vet(*self._arguments)
+        self._runs = loop.start(*self._arguments)
         self._count = len(solvers)
         self.finished: Any = 0
 
     def advance(self, until: ArrayLike) -> None:
         """Go on until so many epochs have been finished, or every run has diverged."""
-        span, self.finished = (self.finished, until), until
-        self._runs = loop.advance(*self._arguments, self._runs, span, verdict=self._verdict)
+        job, *group = self._arguments
+        if tracing.is_transformed():
+            self._runs = loop.advance(job, *group, self._runs, (self.finished, until))
+        else:
+            course = EpochCourse(job, [tuple(group)], int(until))  # pyright: ignore[reportArgumentType]
+            (self._runs,) = host.run(course, loop.Epochs(int(self.finished), [self._runs])).runs
+        self.finished = until
+
+    def epochs_run(self) -> int:
+        """The epochs that were computed. None are once every run has diverged."""
+        return min(int(np.max(np.asarray(self._runs.finite.epoch))) + 1, self.finished)
 
     def state(self) -> Any:
         """The first solver's state."""
@@ -49,6 +60,6 @@ class Stepper:
         return jax.tree.map(lambda leaf: leaf[0, : self._count], found)
 
 
-@jax.jit
+@programs.jit
 def _first(states: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0, 0], states)

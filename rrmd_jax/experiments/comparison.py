@@ -160,7 +160,7 @@ def compare(
     return Comparison(
         Contest(
             *(f, x0, candidates, epochs, seeds, tuning, kernel),
-            optimum=yardsticks.by(optimum, f, x0, kernel, traits.l1(candidates[0].solver)),
+            optimum=yardsticks.by(optimum, f, x0, kernel, traits.of(candidates[0].solver).l1),
             edge_note=functools.partial(settings.edge_note, candidates),
             record_every=record_every,
             record=record,

@@ -12,13 +12,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax._util import trees
+from rrmd_jax.drivers import preparing
 from rrmd_jax.drivers.minimize import sweep
-from rrmd_jax.drivers.solution import Status
 from rrmd_jax.drivers.stepping import Stepper
 from rrmd_jax.experiments import yardsticks
 from rrmd_jax.experiments.results import Results, Trials
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.methods import traits
+from rrmd_jax.methods.status import Status
 from rrmd_jax.objectives.objective import as_start
 
 
@@ -167,9 +168,10 @@ class Contest:
     def _seconds(self, solver: Any) -> float:
         """Those of a run by itself, without compiling and without a history."""
         start, key = as_start(self.f, self.x0), trees.take_keys(self.seeds.keys, 0)
+        f, solvers = preparing.prepared(self.f, start, [solver], self.seeds.keys, self.epochs)
         times = []
         for epochs in (1, self.epochs):  # The first compiles.
-            run = Stepper(self.f, start, [solver], key, self.epochs)
+            run = Stepper(f, start, solvers, key, self.epochs)
             run.points()
             began = time.perf_counter()
             run.advance(epochs)
@@ -180,7 +182,7 @@ class Contest:
 
 def _require_one_objective(candidates: Sequence[Candidate], x0: PyTree) -> None:
     def weights(candidate: Candidate) -> list[float]:
-        l1 = traits.l1(candidate.solver)
+        l1 = traits.of(candidate.solver).l1
         return list(map(float, jax.tree.leaves(trees.spread("l1", l1, x0, 0.0))))
 
     first = weights(candidates[0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from rrmd_jax import schedules
 from rrmd_jax.experiments.contest import Candidate
-from rrmd_jax.methods import traits
+from rrmd_jax.methods import families, traits
 
 _LONGEST = 40
 
@@ -48,7 +48,7 @@ def _step(solver: Any, epochs: int) -> float:
         return float(step_size.alpha)  # pyright: ignore[reportArgumentType]
     if step_size is None or np.ndim(step_size):
         return math.nan
-    return float(np.max(traits.steps(solver, epochs, required=False)))
+    return float(np.max(families.steps(solver, epochs, None)))
 
 
 def _labels(solvers: list[Any]) -> list[str]:
@@ -66,9 +66,11 @@ def _labels(solvers: list[Any]) -> list[str]:
 
 
 def _options(solver: Any) -> dict[str, Any]:
-    step = "measured" if traits.measures_step(solver) else getattr(solver, "step_size", None)
+    declared = traits.of(solver)
+    measures = declared.stepping is traits.Stepping.MEASURED
+    step = "measured" if measures else getattr(solver, "step_size", None)
     own = {name: getattr(solver, name) for name in ("kernel", "order") if hasattr(solver, name)}
-    return {"step_size": None} | traits.settings(solver) | own | {"step_size": step}
+    return {"step_size": None} | declared.settings() | own | {"step_size": step}
 
 
 def _words(value: Any) -> str | None:

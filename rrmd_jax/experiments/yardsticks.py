@@ -6,16 +6,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from rrmd_jax import problems
 from rrmd_jax._util import arrays
-from rrmd_jax.drivers.solution import Status
 from rrmd_jax.drivers.solving.solve import solve
 from rrmd_jax.experiments.results import Trials
 from rrmd_jax.kernels import Euclidean, Kernel
+from rrmd_jax.kernels.geometry import as_geometry
+from rrmd_jax.methods.status import Status
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import overridden
 from rrmd_jax.problems.optimum import feasible
@@ -58,12 +58,12 @@ def first_kernel(solvers: Sequence[Any]) -> Kernel:
 def outside(kernel: Kernel, x0: PyTree, points: PyTree) -> Bool[np.ndarray, "setting seed"]:
     """Which points are not even on the domain's boundary, where a projection would leave them."""
 
-    def is_near(x: PyTree) -> Bool[Array, ""]:
-        # The domain is convex, so a short move towards x0 takes a point of its boundary inside.
-        moved = jax.tree.map(lambda a, b: a + jnp.finfo(a.dtype).eps ** 0.5 * (b - a), x, x0)
-        return kernel.contains(x) | kernel.contains(moved) | ~kernel.contains(x0)
+    domain = as_geometry(kernel).domain
 
-    return ~np.asarray(jax.vmap(jax.vmap(is_near))(points))
+    def is_outside(x: PyTree) -> Bool[Array, ""]:
+        return domain.contains(x0) & ~domain.closure_contains(x, x0)
+
+    return np.asarray(jax.vmap(jax.vmap(is_outside))(points))
 
 
 def by(

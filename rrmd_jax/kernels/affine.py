@@ -1,7 +1,6 @@
 """A kernel after a change of variables."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import checks, trees
-from rrmd_jax.kernels import parameters, vectors
+from rrmd_jax._util import checks, parameters, trees, vectors
+from rrmd_jax.domains.mapped import AffineMap, Mapped
 from rrmd_jax.kernels.geometry import Geometry, Layout, as_geometry, entrywise, point_map
 
 
@@ -51,41 +50,20 @@ class Affine(Geometry):
         for matrix in jax.tree.leaves(self.matrix):
             _check_matrix(matrix)
 
-    # The map and its relatives.
+    @property
+    def _map(self) -> AffineMap:
+        return AffineMap(self.diagonal, self.offset, self.matrix)
 
-    def _linear(self, x: PyTree, *, inverse: bool = False, transpose: bool = False) -> PyTree:
-        if self.matrix is None:
-            return jax.tree.map(jnp.divide if inverse else jnp.multiply, x, self._diagonals(x))
-
-        def apply(leaf: Array, matrix: Array) -> Array:
-            matrix = jnp.linalg.inv(matrix) if inverse else matrix
-            return _times(matrix.mT if transpose else matrix, leaf)
-
-        return jax.tree.map(apply, x, self._matrices(x))
-
-    def _diagonals(self, x: PyTree) -> PyTree:
-        return parameters.spread(1.0 if self.diagonal is None else self.diagonal, x, "diagonal")
-
-    def _matrices(self, x: PyTree) -> PyTree:
-        return jax.tree.map(vectors.cast, parameters.match(self.matrix, x, "matrix"), x)
-
-    def _shift(self, y: PyTree, operation: Callable[[Array, Array], Array]) -> PyTree:
-        if self.offset is None:
-            return y
-        return jax.tree.map(operation, y, parameters.spread(self.offset, y, "offset"))
-
-    def forward(self, x: PyTree) -> PyTree:
-        return self._shift(self._linear(x), jnp.add)
-
-    def backward(self, y: PyTree) -> PyTree:
-        return self._linear(self._shift(y, jnp.subtract), inverse=True)
+    @property
+    def domain(self) -> Mapped:
+        return Mapped(self.kernel.domain, self._map)
 
     def _pull(self, p: PyTree) -> PyTree:
         """Our dual point as the inner kernel's; `_push` goes the other way."""
-        return self._linear(p, inverse=True, transpose=True)
+        return self._map.linear(p, inverse=True, transpose=True)
 
     def _push(self, q: PyTree) -> PyTree:
-        return self._linear(q, transpose=True)
+        return self._map.linear(q, transpose=True)
 
     # Blocks.
 
@@ -98,14 +76,6 @@ class Affine(Geometry):
         if self._keeps_blocks:
             return self.kernel.block_axes
         return (-1,) if self.kernel.block_axes == () else "whole"
-
-    @property
-    def boxlike(self) -> bool:
-        return self.matrix is None and self.kernel.boxlike
-
-    @property
-    def slanted(self) -> bool:
-        return self.kernel.slanted if self.matrix is None else not self.kernel.radial
 
     @property
     def radial(self) -> bool:
@@ -122,7 +92,7 @@ class Affine(Geometry):
         return entries.narrow(trees.replace(self, kernel=inner), "diagonal", "offset")
 
     def gain(self, norm: Array) -> Array:
-        size = jnp.abs(self._diagonals(norm))
+        size = jnp.abs(self._map.diagonals(norm))
         return size * size * self.kernel.gain(size * norm)
 
     def _merge(self, blocks: PyTree) -> PyTree:
@@ -138,29 +108,22 @@ class Affine(Geometry):
 
     @point_map
     def value(self, x: PyTree) -> Array:
-        return self.kernel.value(self.forward(x))
+        return self.kernel.value(self._map.forward(x))
 
     @point_map
     def mirror(self, x: PyTree) -> PyTree:
-        return self._push(self.kernel.mirror(self.forward(x)))
+        return self._push(self.kernel.mirror(self._map.forward(x)))
 
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
-        return self.backward_inside(self.kernel.inverse(self._pull(p)))
-
-    def backward_inside(self, y: PyTree) -> PyTree:
-        """`backward`, inside the domain in spite of rounding."""
-        if self.matrix is None:
-            return self.interior(self.backward(y))
-        reach = jax.tree.map(_round_trip, self._matrices(y), self._shift(y, jnp.subtract))
-        return self.backward(jax.tree.map(_keep_off, y, *self.kernel.box(y), reach))
+        return self.domain.preimage(self.kernel.inverse(self._pull(p)))
 
     def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        inner = self.forward(x), self.forward(y), self._linear(difference)
+        inner = self._map.forward(x), self._map.forward(y), self._map.linear(difference)
         return self._merge(self.kernel.block_divergence(*inner))
 
     def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        inner = self.forward(x), self.forward(y), self._linear(difference)
+        inner = self._map.forward(x), self._map.forward(y), self._map.linear(difference)
         return self._push(self.kernel.mirror_difference(*inner))
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
@@ -168,19 +131,19 @@ class Affine(Geometry):
 
     def advance(self, p: PyTree, update: PyTree) -> PyTree:
         # The round trip costs time and a rounding, so it is made only to re-centre.
-        if not self.kernel.restricted:
+        if not self.domain.restricted:
             return super().advance(p, update)
         return self._push(self.kernel.advance(self._pull(p), self._pull(update)))
 
     def kink(self, p: PyTree) -> PyTree:
         if self.matrix is not None or self.offset is not None:
             return super().kink(p)
-        return jax.tree.map(jnp.multiply, self.kernel.kink(p), self._diagonals(p))
+        return jax.tree.map(jnp.multiply, self.kernel.kink(p), self._map.diagonals(p))
 
     def dual_of(self, x: PyTree) -> PyTree:
         if self.block_axes != ():
             return super().dual_of(x)
-        return self._push(self.kernel.dual_of(self.forward(x)))
+        return self._push(self.kernel.dual_of(self._map.forward(x)))
 
     # Curvature.
 
@@ -211,9 +174,9 @@ class Affine(Geometry):
         if not (self._keeps_blocks or self.kernel.uniform):
             return super().curvatures(p, radius)
         if self.matrix is None:
-            sizes = jax.tree.map(jnp.abs, self._diagonals(p))
+            sizes = jax.tree.map(jnp.abs, self._map.diagonals(p))
         else:
-            singular = jax.tree.map(jnp.linalg.svdvals, self._matrices(p))
+            singular = jax.tree.map(jnp.linalg.svdvals, self._map.matrices(p))
             sizes = parameters.spread(singular, p, "matrix")
         blocks = self.sum_blocks(sizes)
         least, greatest = (vectors.block_extremes(blocks, sizes, f) for f in (jnp.min, jnp.max))
@@ -224,35 +187,12 @@ class Affine(Geometry):
         low = jax.tree.map(lambda size, bound: size * size * bound, least, inner[0])
         return low, jax.tree.map(lambda size, bound: size * size * bound, greatest, inner[1])
 
-    # The domain.
-
-    def domain(self) -> str:
-        image = "diagonal * x" if self.matrix is None else "matrix @ x"
-        return f"in {image}{'' if self.offset is None else ' + offset'}, {self.kernel.domain()}"
-
-    def inside(self, x: PyTree) -> PyTree:
-        return self.kernel.inside(self.forward(vectors.widen(x)))
-
-    def interior(self, x: PyTree) -> PyTree:
-        if self.matrix is not None:
-            return x
-
-        def clip(leaf: Array, one: Array, other: Array) -> Array:
-            low, high = jnp.minimum(one, other), jnp.maximum(one, other)
-            # The margin covers the roundings on the way from an edge of h's domain and back.
-            info = jnp.finfo(leaf.dtype)
-            share = max(3 * float(jnp.finfo(low.dtype).eps), float(info.eps))
-            margins = (share * jnp.abs(edge) + float(info.tiny) for edge in (low, high))
-            return _keep_off(leaf, low, high, *margins)
-
-        return jax.tree.map(clip, x, *map(self.backward, self.kernel.box(vectors.widen(x))))
-
     def check_layout(self, x: PyTree, name: str) -> None:
         self.kernel.check_layout(x, name)
         if self.matrix is None:
             return
         for (path, leaf), matrix in zip(
-            jax.tree.leaves_with_path(x), jax.tree.leaves(self._matrices(x)), strict=True
+            jax.tree.leaves_with_path(x), jax.tree.leaves(self._map.matrices(x)), strict=True
         ):
             pairs = zip(matrix.shape[-3::-1], leaf.shape[-2::-1], strict=False)
             stacks = matrix.ndim <= leaf.ndim + 1 and all(m in (1, n) for m, n in pairs)
@@ -261,28 +201,6 @@ class Affine(Geometry):
                     f"matrix has shape {matrix.shape}, which does not suit the shape {leaf.shape} "
                     f"of {name}{jax.tree_util.keystr(path)}. It acts along the last axis."
                 )
-
-
-def _times(matrix: Array, x: Array) -> Array:
-    return jnp.einsum("...ij,...j->...i", matrix, x, precision="highest")
-
-
-def _round_trip(matrix: Array, y: Array) -> Array:
-    """How far rounding may take A(A⁻¹y) from y."""
-    matrix, y = jax.lax.stop_gradient((matrix, y))
-    info = jnp.finfo(y.dtype)
-    size = _times(jnp.abs(jnp.linalg.inv(matrix)), jnp.abs(y))
-    error = (2 + y.shape[-1] ** 0.5) * (float(info.eps) * size + float(info.tiny))
-    return _times(jnp.abs(matrix), error) + 2 * float(info.tiny)
-
-
-def _keep_off(x: Array, low: Array, high: Array, *margins: Array) -> Array:
-    """x, at least a margin (or one for each) inside those of its edges that are finite."""
-    if jnp.iscomplexobj(x):
-        return x
-    low = jnp.where(jnp.isfinite(low), low + margins[0], -jnp.inf)
-    high = jnp.where(jnp.isfinite(high), high - margins[-1], jnp.inf)
-    return jnp.clip(x, *jax.lax.stop_gradient((low.astype(x.dtype), high.astype(x.dtype))))
 
 
 def _is_number(value: Any) -> bool:

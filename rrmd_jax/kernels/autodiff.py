@@ -12,8 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
-from rrmd_jax._util import trees
-from rrmd_jax.kernels import vectors
+from rrmd_jax._util import trees, vectors
 
 
 def gradient(terms: Callable, x: PyTree) -> PyTree:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from rrmd_jax._util import arrays, points, trees
-from rrmd_jax.kernels import autodiff, vectors
+from rrmd_jax._util import arrays, points, trees, vectors
+from rrmd_jax.kernels import autodiff
 
 
 class Kernel(eqx.Module):

@@ -1,26 +1,22 @@
 """A different kernel for each part of a pytree."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import KeyPath, keystr
+from jax.tree_util import keystr
 from jaxtyping import Array, Float, PyTree
 
+from rrmd_jax._util import vectors
+from rrmd_jax._util.parameters import SomeEntries
+from rrmd_jax._util.partition import Partition, names_of
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.product import Product
 from rrmd_jax.kernels import l1 as l1_term
-from rrmd_jax.kernels import vectors
 from rrmd_jax.kernels.base import Kernel
 from rrmd_jax.kernels.geometry import Geometry, as_geometry, entrywise, point_map
-from rrmd_jax.kernels.parameters import SomeEntries
-
-
-class _Part(NamedTuple):
-    path: KeyPath
-    kernel: Geometry | None  # None where the part holds no array
-    tree: PyTree
 
 
 class Blocks(Geometry):
@@ -59,64 +55,55 @@ class Blocks(Geometry):
                 )
         if not isinstance(default, Kernel | None):
             raise TypeError(f"default must be a kernel, such as Euclidean(); got {default!r}.")
-        self.paths = tuple(_names(path) for path, _ in leaves)
+        self.paths = tuple(names_of(path) for path, _ in leaves)
         self.kernels = tuple(as_geometry(leaf) for _, leaf in leaves)
         self.default = None if default is None else as_geometry(default)
 
     @point_map
     def value(self, x: PyTree) -> Array:
-        return vectors.total(self.map_parts(lambda h: h.value, x))
+        return vectors.total(self.parts.map(lambda h: h.value, x))
 
     @point_map
     def mirror(self, x: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.mirror, x)
+        return self.parts.map(lambda h: h.mirror, x)
 
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.inverse, p)
+        return self.parts.map(lambda h: h.inverse, p)
 
     def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.block_divergence, x, y, difference)
+        return self.parts.map(lambda h: h.block_divergence, x, y, difference)
 
     def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.mirror_difference, x, y, difference)
+        return self.parts.map(lambda h: h.mirror_difference, x, y, difference)
 
     def sum_blocks(self, tree: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.sum_blocks, tree)
-
-    def inside(self, x: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.inside, x)
-
-    def interior(self, x: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.interior, x)
-
-    def cast(self, x: PyTree, like: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.cast, x, like)
+        return self.parts.map(lambda h: h.sum_blocks, tree)
 
     def spread(self, flags: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.spread, flags)
+        return self.parts.map(lambda h: h.spread, flags)
 
     def kink(self, p: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.kink, p)
+        return self.parts.map(lambda h: h.kink, p)
 
     def advance(self, p: PyTree, update: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.advance, p, update)
+        return self.parts.map(lambda h: h.advance, p, update)
 
     def shrink(self, p: PyTree, threshold: PyTree) -> PyTree:
-        return self.map_parts(lambda h: h.shrink, p, l1_term.by_leaf(threshold, p))
+        return self.parts.map(lambda h: h.shrink, p, l1_term.by_leaf(threshold, p))
 
     def direction(self, p: PyTree, grad: PyTree, step: Array, l1: PyTree) -> PyTree:
         def method(h: Geometry) -> Callable:
             return lambda q, g, weights=None: h.direction(q, g, step, weights)
 
-        return self.map_parts(method, p, grad, *(() if l1 is None else [l1_term.by_leaf(l1, p)]))
+        return self.parts.map(method, p, grad, *(() if l1 is None else [l1_term.by_leaf(l1, p)]))
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
-        return self.map_parts(lambda h: lambda q, v: h.gap(q, v, step), p, direction)
+        return self.parts.map(lambda h: lambda q, v: h.gap(q, v, step), p, direction)
 
     def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         radii = jax.tree.broadcast(radius, jax.eval_shape(self.sum_blocks, p))
-        parts, structure = self.split(p)
+        parts, structure = self.parts.split(p)
         pairs = [
             (q, q) if h is None else h.curvatures(q, reach)
             for (_, h, q), reach in zip(parts, structure.flatten_up_to(radii), strict=True)
@@ -126,84 +113,30 @@ class Blocks(Geometry):
 
     @entrywise
     def condition_bound(self, delta: Float[Array, ""]) -> Float[Array, ""]:
-        return functools.reduce(jnp.maximum, [h.condition_bound(delta) for h in self._members()])
+        return functools.reduce(jnp.maximum, [h.condition_bound(delta) for h in self.parts.members])
 
     @property
-    def boxlike(self) -> bool:
-        return all(h.boxlike for h in self._members())
+    def domain(self) -> Domain:
+        return Product(self.parts.with_members(lambda h: h.domain))
 
     def of_entries(self, entries: SomeEntries) -> Geometry | None:
         leaf = entries.leaf
-        for _, h, part in self.split(entries.x)[0]:
+        for _, h, part in self.parts.split(entries.x)[0]:
             if h is not None and leaf < len(jax.tree.leaves(part)):
                 return h.of_entries(entries._replace(x=part, leaf=leaf))
             leaf -= len(jax.tree.leaves(part))
         return None
 
-    def domain(self) -> str:
-        named = zip(self.paths, self.kernels, strict=True)
-        rules = [f"in {_spell([path])}, {h.domain()}" for path, h in named]
-        return "; ".join(rules + ([f"elsewhere, {self.default.domain()}"] if self.default else []))
-
     def check_layout(self, x: PyTree, name: str) -> None:
-        for path, h, part in self.split(x, name)[0]:
+        for path, h, part in self.parts.split(x, name)[0]:
             if h is not None:
                 h.check_layout(part, name + keystr(path))
 
     def check(self, x: PyTree, name: str) -> None:
-        for path, h, part in self.split(x, name)[0]:
+        for path, h, part in self.parts.split(x, name)[0]:
             if h is not None:
                 h.check(part, name + keystr(path))
 
-    def _members(self) -> tuple[Geometry, ...]:
-        return self.kernels if self.default is None else (*self.kernels, self.default)
-
-    def map_parts(
-        self, method: Callable[[Geometry], Callable], x: PyTree, *others: PyTree
-    ) -> PyTree:
-        """x, with each part replaced by `method(its kernel)(part, *the others' parts)`."""
-        parts, structure = self.split(x)
-        rest = map(structure.flatten_up_to, others)
-        return structure.unflatten(
-            part if h is None else method(h)(part, *more)
-            for (_, h, part), *more in zip(parts, *rest, strict=True)
-        )
-
-    def split(self, x: PyTree, name: str = "x") -> tuple[list[_Part], Any]:
-        """The parts of x, and the structure that puts them together again."""
-        named = dict(zip(self.paths, self.kernels, strict=True))
-
-        def is_part(path: KeyPath, node: Any) -> bool:
-            return _names(path) in named or not jax.tree.leaves(node)
-
-        nodes, structure = jax.tree.flatten_with_path(x, is_part, is_leaf_takes_path=True)
-        parts, unused = [], set(named)
-        for path, node in nodes:
-            names = _names(path)
-            if jax.tree.leaves(node):
-                unused.discard(names)
-                parts.append(_Part(path, named.get(names, self.default), node))
-            else:
-                unused -= {other for other in unused if other[: len(names)] == names}
-                parts.append(_Part(path, None, node))
-        if unused:
-            raise ValueError(
-                f"Blocks has a kernel for {_spell(sorted(unused))}, but {name} has no such part, "
-                f"only {_spell(_names(part.path) for part in parts)}. Lay the kernels out like it."
-            )
-        for path, h, part in parts:
-            if h is None and jax.tree.leaves(part):
-                raise ValueError(
-                    f"Blocks has no kernel for {name}{keystr(path)}, only for "
-                    f"{_spell(self.paths)}. Give it one, or pass default=Euclidean()."
-                )
-        return parts, structure
-
-
-def _names(path: KeyPath) -> tuple[str, ...]:
-    """A path without the kinds of its containers: `['a']` and `.a` are the same."""
-    return tuple(keystr((key,), simple=True) for key in path)
-
-
-def _spell(paths: Iterable[tuple[str, ...]]) -> str:
-    return ", ".join(repr(".".join(path)) if path else "the whole" for path in paths)
+    @property
+    def parts(self) -> Partition:
+        return Partition(self.paths, self.kernels, self.default)

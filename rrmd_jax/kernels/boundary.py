@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from rrmd_jax._util import trees
-from rrmd_jax.kernels import vectors
+from rrmd_jax._util import trees, vectors
 from rrmd_jax.kernels.geometry import Geometry
 
 # At a witness, 𝒢 has grown by this factor, and to more than this share of the tolerance.
@@ -46,7 +45,7 @@ def is_stranded(
 
     def towards(way: PyTree, octave: Array) -> PyTree:
         point = trees.add(x, trees.scale(2**octave, way))
-        return jax.tree.map(_off_zero, kernel.interior(point), inward)
+        return jax.tree.map(_off_zero, kernel.domain.interior(point), inward)
 
     def candidate(way: PyTree) -> Array:
         """The least share of `way`, as an octave, at which 𝒢 revives, or 0 if it never does."""
@@ -64,7 +63,7 @@ def is_stranded(
         length, factor, best = search
         target = kernel.inverse(kernel.advance(centre, trees.scale(length * factor, unit)))
         way = trees.subtract(target, x)
-        valid, octave = _is_inside(kernel, towards(way, -jnp.ones((), real))), candidate(way)
+        valid, octave = kernel.domain.contains(towards(way, -jnp.ones((), real))), candidate(way)
         found, norm = valid & (octave < 0), vectors.block_norms(way)
         way, octave = trees.scale(1 / norm, way), octave + jnp.log2(norm)
         # The curvature that f would need to stop falling before the candidate.
@@ -86,25 +85,23 @@ def _centre(kernel: Geometry, x: PyTree, dual: PyTree) -> PyTree:
     """The dual point of some point well inside the domain."""
     # Under a barrier on a cone, such as −log x, the dual domain is a cone too, and lacks 0.
     signs = jax.tree.map(jnp.sign, dual)
-    beyond = kernel.inside(kernel.inverse(trees.scale(-_SHORT, signs)))
+    beyond = kernel.domain.inside(kernel.inverse(trees.scale(-_SHORT, signs)))
     centre = jax.tree.map(lambda has_zero, sign: jnp.where(has_zero.all(), 0, sign), beyond, signs)
-    if kernel.boxlike:
+    if kernel.domain.boxlike:
         return centre
 
     def descend(search: tuple[PyTree, Array], _: None) -> tuple[tuple[PyTree, Array], None]:
         point, length = search
         normal = kernel.mirror(point)
         trial = trees.subtract(point, trees.scale(length / vectors.block_norms(normal), normal))
-        fell = _is_inside(kernel, trial) & (kernel.value(trial) < kernel.value(point))
+        fell = kernel.domain.contains(trial) & (kernel.value(trial) < kernel.value(point))
         return (trees.select(fell, trial, point), jnp.where(fell, length, length / 2)), None
 
     # Where that cone is askew, h itself leads away from the boundary.
     (point, _), _ = lax.scan(descend, (x, vectors.block_norms(x)), length=_TARGETS)
-    return trees.select(_is_inside(kernel, kernel.inverse(centre)), centre, kernel.mirror(point))
-
-
-def _is_inside(kernel: Geometry, x: PyTree) -> Bool[Array, ""]:
-    return vectors.everywhere(kernel.inside(x))
+    return trees.select(
+        kernel.domain.contains(kernel.inverse(centre)), centre, kernel.mirror(point)
+    )
 
 
 def _off_zero(leaf: Array, inward: Array) -> Float[Array, "..."]:

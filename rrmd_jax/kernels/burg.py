@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from rrmd_jax.kernels import parameters, special, vectors
+from rrmd_jax._util import parameters, vectors
+from rrmd_jax.domains import floats
+from rrmd_jax.kernels import special
 from rrmd_jax.kernels.geometry import entrywise
 from rrmd_jax.kernels.shannon import Positive
 
@@ -51,7 +53,7 @@ class Burg(Positive):
         return self.sigma * difference + difference / jnp.maximum(x, y) * (1 / jnp.minimum(x, y))
 
     def leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
-        x, y = (special.positive(self.leaf_inverse(q)) for q in (p, p + step * direction))
+        x, y = (floats.positive(self.leaf_inverse(q)) for q in (p, p + step * direction))
         # The dual displacement is exactly (y − x)(σ + 1/xy), which gives (x/y − 1)/step.
         relative = -direction / (self.sigma * y + 1 / x)
         slope = relative * y

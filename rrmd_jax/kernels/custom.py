@@ -11,8 +11,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from rrmd_jax._util import checks, functions, tracing, trees
-from rrmd_jax.kernels import autodiff, parameters, roots, special, vectors
+from rrmd_jax._util import checks, functions, parameters, programs, tracing, trees, vectors
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.box import Between
+from rrmd_jax.domains.unknown import Unknown
+from rrmd_jax.kernels import autodiff, roots
 from rrmd_jax.kernels.geometry import Geometry, Layout, entrywise, point_map
 
 
@@ -78,10 +81,6 @@ class Custom(Geometry):
     def block_axes(self) -> Layout:
         return () if self.separable else "whole"
 
-    @property
-    def boxlike(self) -> bool:
-        return self.separable
-
     def of_entries(self, entries: parameters.SomeEntries) -> Geometry | None:
         leaf = jax.tree.leaves(entries.x)[entries.leaf]
         if not self.separable or not tracing.ignores_shape(functions.unwrap(self.h), leaf):
@@ -113,7 +112,7 @@ class Custom(Geometry):
     def _starts(self, like: PyTree) -> list[PyTree]:
         if self.center is not None:
             return [parameters.spread(self.center, like, "center")]
-        low, high = self.box(like)
+        low, high = self.domain.bounds(like)
         middle = jax.tree.map(roots.middle, low, high)
         # Autodiff of a norm is NaN at 0, so a second start lies beside the first.
         return [
@@ -126,10 +125,10 @@ class Custom(Geometry):
         return roots.any_sharding(Custom._solve, self, p)
 
     def _solve(self, p: PyTree) -> PyTree:
-        starts, box = jax.lax.stop_gradient((self._starts(p), self.box(p)))
+        starts, box = jax.lax.stop_gradient((self._starts(p), self.domain.bounds(p)))
         if self.separable:
-            return self.interior(roots.solve_each(self.mirror, p, starts[0], *box))
-        return self.interior(roots.solve_all(self.mirror, p, starts, *box))
+            return self.domain.interior(roots.solve_each(self.mirror, p, starts[0], *box))
+        return self.domain.interior(roots.solve_all(self.mirror, p, starts, *box))
 
     def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         return autodiff.divergence(self._terms, self.mirror, self._dots, x, y, difference)
@@ -147,7 +146,7 @@ class Custom(Geometry):
         def extend(leaf: Array, inner: Array, dual: Array) -> Array:
             return jnp.where(leaf == inner, dual, jnp.where(leaf > inner, jnp.inf, -jnp.inf))
 
-        inner = self.interior(x)
+        inner = self.domain.interior(x)
         safe = jax.tree.map(lambda a, b, c: jnp.where(a == b, a, c), x, inner, self._starts(x)[0])
         return jax.tree.map(extend, x, inner, self.mirror(safe))
 
@@ -164,24 +163,16 @@ class Custom(Geometry):
 
     # The domain.
 
-    def _edges(self, x: PyTree) -> tuple[PyTree, PyTree]:
-        return parameters.spread(self.lower, x, "lower"), parameters.spread(self.upper, x, "upper")
+    @property
+    def domain(self) -> Domain:
+        box, rule = Between(self.lower, self.upper), "the gradient of h must be finite"
+        return Unknown(box, self._inside, self.mirror, self.inverse, rule, self.separable)
 
-    def domain(self) -> str:
-        return (
-            f"every entry must lie strictly between {self.lower} and {self.upper}, "
-            "and the gradient of h must be finite"
-        )
-
-    def inside(self, x: PyTree) -> PyTree:
+    def _inside(self, x: PyTree) -> PyTree:
         def inside(leaf: Array, low: Array, high: Array, dual: Array) -> Array:
             return (low < leaf) & (leaf < high) & jnp.isfinite(dual)
 
-        x = vectors.widen(x)
-        return jax.tree.map(inside, x, *self._edges(x), self.mirror(x))
-
-    def interior(self, x: PyTree) -> PyTree:
-        return jax.tree.map(special.between, x, *self._edges(x))
+        return jax.tree.map(inside, x, *Between(self.lower, self.upper).edges(x), self.mirror(x))
 
     def check_layout(self, x: PyTree, name: str) -> None:
         super().check_layout(x, name)
@@ -216,12 +207,12 @@ class Custom(Geometry):
             if found:
                 raise ValueError(fault)
 
-    @jax.jit
+    @programs.jit
     def _probe(self, x: PyTree) -> Bool[Array, " 3"]:
-        """Whether h shows each of the faults that `_check` names."""
+        """Whether h shows each of the faults that `check` names."""
         x = vectors.widen(x)
         starts = self._starts(x)[: 1 if self.separable else None]
-        stranded = ~jnp.array([vectors.everywhere(self.inside(start)) for start in starts]).any()
+        stranded = ~jnp.array([self.domain.contains(start) for start in starts]).any()
 
         flat, unravel = ravel_pytree(x)
         way = jnp.cos(1 + jnp.arange(flat.size, dtype=flat.dtype))

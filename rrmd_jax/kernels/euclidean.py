@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from rrmd_jax._util.vectors import dot
 from rrmd_jax.kernels.geometry import entrywise
 from rrmd_jax.kernels.separable import Separable
-from rrmd_jax.kernels.vectors import dot
 
 
 class Euclidean(Separable):

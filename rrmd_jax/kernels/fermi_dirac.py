@@ -6,7 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rrmd_jax.kernels import parameters, special
+from rrmd_jax._util import parameters
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.box import Between
+from rrmd_jax.kernels import special
 from rrmd_jax.kernels.geometry import entrywise
 from rrmd_jax.kernels.separable import Separable
 
@@ -37,14 +40,9 @@ class FermiDirac(Separable):
             )
         parameters.require_order(self.lower, self.upper)
 
-    def domain(self) -> str:
-        return f"every entry must lie strictly between {self.lower} and {self.upper}"
-
-    def leaf_inside(self, x: Array) -> Array:
-        return special.is_positive(x - self.lower) & special.is_positive(self.upper - x)
-
-    def leaf_interior(self, x: Array) -> Array:
-        return special.between(x, self.lower, self.upper)
+    @property
+    def domain(self) -> Domain:
+        return Between(self.lower, self.upper)
 
     def leaf_value(self, x: Array) -> Array:
         return special.entropy(x - self.lower) + special.entropy(self.upper - x)

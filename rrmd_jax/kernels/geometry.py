@@ -18,9 +18,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from rrmd_jax._util import checks, points, trees
+from rrmd_jax._util import checks, parameters, points, trees, vectors
 from rrmd_jax.backend import compiling
-from rrmd_jax.kernels import autodiff, parameters, vectors
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.box import Everywhere
+from rrmd_jax.domains.unknown import Unknown
+from rrmd_jax.kernels import autodiff
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.base import Kernel
 
@@ -51,7 +54,7 @@ def entrywise(bound: Callable) -> Callable:
 
 
 class Geometry(Kernel):
-    """A kernel that knows its blocks, its boundary and its proximal step, as built-in ones do."""
+    """A kernel that knows its blocks, its domain and its proximal step, as built-in ones do."""
 
     @points.jit
     def divergence(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
@@ -66,7 +69,7 @@ class Geometry(Kernel):
     @points.jit
     def contains(self, x: PyTree) -> Bool[Array, ""]:
         self.prepare(x, "x")
-        return vectors.everywhere(self.inside(vectors.as_inexact(x)))
+        return self.domain.contains(vectors.as_inexact(x))
 
     @abc.abstractmethod
     def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
@@ -85,14 +88,8 @@ class Geometry(Kernel):
         return type(self).__name__
 
     @property
-    def boxlike(self) -> bool:
-        """Whether a point that lies, entry by entry, between two interior points is interior."""
-        return True
-
-    @property
-    def slanted(self) -> bool:
-        """Whether rounding can cross a boundary from which `interior` does not bring x back."""
-        return not self.boxlike
+    def domain(self) -> Domain:
+        return Everywhere()
 
     @property
     def block_axes(self) -> Layout:
@@ -108,12 +105,6 @@ class Geometry(Kernel):
         """Whether the Hessian is one multiple of the identity, so that any blocks will do."""
         return False
 
-    @property
-    def restricted(self) -> bool:
-        """Whether x obeys a linear equation, which leaves its dual point a free direction."""
-        children = jax.tree.leaves(self, lambda node: isinstance(node, Kernel) and node is not self)
-        return any(isinstance(child, Geometry) and child.restricted for child in children)
-
     def of_entries(self, entries: parameters.SomeEntries) -> "Geometry | None":
         """The kernel of some entries of one leaf, or None unless it acts on each by itself.
 
@@ -124,18 +115,6 @@ class Geometry(Kernel):
     def gain(self, norm: Array) -> Array:
         """For a radial kernel, the c in ∇h(x) = c·x on a block of this norm. It never falls."""
         raise NotImplementedError
-
-    def domain(self) -> str:
-        """The domain in words, for error messages."""
-        return "every entry must be finite"
-
-    def inside(self, x: PyTree) -> PyTree:
-        """For each leaf of x, of any precision, flags that are all true inside the domain."""
-        return jax.tree.map(jnp.isfinite, x)
-
-    def interior(self, x: PyTree) -> PyTree:
-        """Move entries that rounding put on or past the boundary inside, in x's own dtype."""
-        return x
 
     def curvatures(self, p: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         """Bounds per block on the Hessian's eigenvalues within dual distance `radius` of p."""
@@ -220,20 +199,11 @@ class Geometry(Kernel):
         excess = jax.tree.map(lambda a, b: 10 * jnp.abs(a - b) - jnp.abs(a), x, y)
         return jax.tree.map(lambda total: total > 0, self.sum_blocks(excess))
 
-    def box(self, x: PyTree) -> tuple[PyTree, PyTree]:
-        """The least and greatest value, perhaps infinite, that `_interior` leaves each entry."""
-        lowest = jax.tree.map(lambda leaf: jnp.full_like(leaf.real, -jnp.inf), x)
-        return self.interior(lowest), self.interior(jax.tree.map(jnp.negative, lowest))
-
     def spread(self, flags: PyTree) -> PyTree:
         """Spread boolean flags, shaped like x, to every coordinate that shares a block with one."""
         counts = self.sum_blocks(jax.tree.map(lambda flag: flag.astype(jnp.float32), flags))
         spread = jax.tree.broadcast(counts, flags)
         return jax.tree.map(lambda count, flag: flag | (count > 0), spread, flags)
-
-    def cast(self, x: PyTree, like: PyTree) -> PyTree:
-        """x in the dtypes of `like`, and still inside the domain if that is boxlike."""
-        return self.interior(jax.tree.map(lambda leaf, other: leaf.astype(other.dtype), x, like))
 
     def check(self, x: PyTree, name: str) -> None:
         """Raise if x, the argument called `name`, cannot be a point of this kernel.
@@ -245,12 +215,12 @@ class Geometry(Kernel):
             return
         # Inside a caller's jit, even a function of known values would be traced.
         with jax.core.eval_context():
-            verdicts = jax.device_get(_leaves_inside(self, x, name))
+            verdicts = jax.device_get(_leaves_inside(self, x, name=name))
         for path, inside in jax.tree.leaves_with_path(verdicts):
             if not inside:
                 raise ValueError(
                     f"{name}{jax.tree_util.keystr(path)} lies outside the domain of the "
-                    f"{self.class_name} kernel: {self.domain()}. "
+                    f"{self.class_name} kernel: {self.domain.describe()}. "
                     "Choose a point strictly inside, or another kernel."
                 )
 
@@ -305,18 +275,16 @@ class UserGeometry(Geometry):
         return type(self.kernel).__name__
 
     @property
-    def boxlike(self) -> bool:
-        return False
-
-    @property
     def block_axes(self) -> Layout:
         return "whole"
 
-    def domain(self) -> str:
-        return "its method `contains` must be true"
+    @property
+    def domain(self) -> Domain:
+        rule = "its method `contains` must be true"
+        return Unknown(Everywhere(), self._inside, self.mirror, self.inverse, rule)
 
-    def inside(self, x: PyTree) -> PyTree:
-        inside = jnp.asarray(self.kernel.contains(vectors.widen(x)))
+    def _inside(self, x: PyTree) -> PyTree:
+        inside = jnp.asarray(self.kernel.contains(x))
         return jax.tree.map(lambda _: inside, x)
 
     def check_layout(self, x: PyTree, name: str) -> None:
@@ -352,10 +320,10 @@ class UserGeometry(Geometry):
         return jnp.max(jnp.abs(miss)) / (jnp.max(jnp.abs(size)) + 1e-3)
 
 
-@functools.partial(compiling.jit_quickly, static_argnames="name")
-def _leaves_inside(kernel: Geometry, x: PyTree, name: str) -> PyTree:
+@compiling.jit_quickly
+def _leaves_inside(kernel: Geometry, x: PyTree, *, name: str) -> PyTree:
     kernel.prepare(x, name)
-    return jax.tree.map(jnp.all, kernel.inside(vectors.as_inexact(x)))
+    return jax.tree.map(jnp.all, kernel.domain.inside(vectors.as_inexact(x)))
 
 
 def check_axis(kernel: Kernel, axis: int, leaf: Array, label: str) -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from rrmd_jax._util import checks, trees
-from rrmd_jax.kernels.vectors import cast
+from rrmd_jax._util.vectors import cast
 
 
 def as_weights(l1: Any) -> PyTree:

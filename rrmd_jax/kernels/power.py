@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import checks
-from rrmd_jax.kernels import parameters, special, vectors
+from rrmd_jax._util import checks, parameters, vectors
+from rrmd_jax.domains import floats
+from rrmd_jax.kernels import special
 from rrmd_jax.kernels.geometry import Geometry, Layout, as_axis, check_axis, entrywise, point_map
 
 _UNIT = 2.0**32
@@ -165,7 +166,7 @@ def _contraction(norm: Array, r: Array, unit: Array) -> Array:
     """t/norm, where t^(r+1) + t = unit·norm. A fixed count of steps fuses, as a loop would not."""
     # w = r log t solves w + r·softplus(w) = target. The guess is within 0.4 of it for every r,
     # and each of Halley's steps triples the digits.
-    target = jnp.maximum(r * (jnp.log(special.positive(norm)) + jnp.log(unit)), -60)
+    target = jnp.maximum(r * (jnp.log(floats.positive(norm)) + jnp.log(unit)), -60)
     guess = jax.nn.softplus(target + jnp.log1p(r)) / (r + 1)
     w = guess + jnp.log(-jnp.expm1(-guess))
     for _ in range(2):

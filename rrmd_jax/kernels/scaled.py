@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import checks, trees
-from rrmd_jax.kernels import parameters, vectors
+from rrmd_jax._util import checks, parameters, trees, vectors
+from rrmd_jax.domains.base import Domain
 from rrmd_jax.kernels.geometry import Geometry, Layout, as_geometry, entrywise, point_map
 
 
@@ -38,8 +38,8 @@ class Scaled(Geometry):
         return self.kernel.block_axes
 
     @property
-    def boxlike(self) -> bool:
-        return self.kernel.boxlike
+    def domain(self) -> Domain:
+        return self.kernel.domain
 
     @property
     def radial(self) -> bool:
@@ -102,15 +102,6 @@ class Scaled(Geometry):
 
     def sum_blocks(self, tree: PyTree) -> PyTree:
         return self.kernel.sum_blocks(tree)
-
-    def domain(self) -> str:
-        return self.kernel.domain()
-
-    def inside(self, x: PyTree) -> PyTree:
-        return self.kernel.inside(x)
-
-    def interior(self, x: PyTree) -> PyTree:
-        return self.kernel.interior(x)
 
     def check_layout(self, x: PyTree, name: str) -> None:
         self.kernel.check_layout(x, name)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from rrmd_jax.kernels import parameters, vectors
+from rrmd_jax._util import parameters, vectors
 from rrmd_jax.kernels.geometry import Geometry, Layout, point_map
 
 
@@ -41,12 +41,6 @@ class Separable(Geometry):
     def leaf_curvature(self, p: Array) -> Array:
         """h″ at the point whose dual is p. It must be monotone on each side of p = 0."""
 
-    def leaf_inside(self, x: Array) -> Array:
-        return jnp.isfinite(x)
-
-    def leaf_interior(self, x: Array) -> Array:
-        return x
-
     def _map(self, method: Callable[..., Array], x: PyTree, *others: PyTree) -> PyTree:
         """Call method(kernel, leaf of x, *leaves of others) with the fields fitted to the leaf."""
         names = [field.name for field in dataclasses.fields(self)]
@@ -71,19 +65,13 @@ class Separable(Geometry):
 
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
-        return self.interior(self._map(type(self).leaf_inverse, p))
+        return self.domain.interior(self._map(type(self).leaf_inverse, p))
 
     def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         return self._map(type(self).leaf_divergence, x, y, difference)
 
     def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
         return self._map(type(self).leaf_mirror_difference, x, y, difference)
-
-    def inside(self, x: PyTree) -> PyTree:
-        return self._map(type(self).leaf_inside, vectors.widen(x))
-
-    def interior(self, x: PyTree) -> PyTree:
-        return self._map(type(self).leaf_interior, x)
 
     @property
     def block_axes(self) -> Layout:
@@ -112,7 +100,7 @@ class Separable(Geometry):
 
     def dual_of(self, x: PyTree) -> PyTree:
         def extended(kernel: Self, leaf: Array) -> Array:
-            inside, nearest = kernel.leaf_inside(leaf), kernel.leaf_interior(leaf)
+            inside, nearest = kernel.domain.inside(leaf), kernel.domain.interior(leaf)
             beyond = jnp.where(leaf > nearest, jnp.inf, -jnp.inf)
             centre = kernel.leaf_inverse(jnp.full_like(leaf, -1))
             return jnp.where(inside, kernel.leaf_mirror(jnp.where(inside, leaf, centre)), beyond)

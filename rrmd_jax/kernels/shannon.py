@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.box import Orthant
 from rrmd_jax.kernels import special
 from rrmd_jax.kernels.geometry import entrywise
 from rrmd_jax.kernels.separable import Separable
@@ -12,14 +14,9 @@ from rrmd_jax.kernels.separable import Separable
 class Positive(Separable):
     """A separable kernel on x > 0."""
 
-    def domain(self) -> str:
-        return "every entry must be positive (x > 0) and finite"
-
-    def leaf_inside(self, x: Array) -> Array:
-        return special.is_positive(x)
-
-    def leaf_interior(self, x: Array) -> Array:
-        return special.positive(x)
+    @property
+    def domain(self) -> Domain:
+        return Orthant()
 
     def kink(self, p: PyTree) -> PyTree:
         return jax.tree.map(lambda _: -jnp.inf, p)

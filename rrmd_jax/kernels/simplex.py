@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from rrmd_jax._util import vectors
 from rrmd_jax.backend import loops
-from rrmd_jax.kernels import special, vectors
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.simplex import Simplices
+from rrmd_jax.kernels import special
 from rrmd_jax.kernels.burg import Burg
 from rrmd_jax.kernels.geometry import Geometry, Layout, as_axis, check_axis, point_map
 from rrmd_jax.kernels.shannon import Shannon
@@ -27,8 +30,8 @@ class OnSimplex(Geometry):
         return (self.axis,)
 
     @property
-    def restricted(self) -> bool:
-        return True
+    def domain(self) -> Domain:
+        return Simplices(self.axis)
 
     def _unrestricted(self) -> Geometry:
         return Shannon()
@@ -49,24 +52,6 @@ class OnSimplex(Geometry):
 
     def sum_blocks(self, tree: PyTree) -> PyTree:
         return vectors.block_sums(tree, self.axis)
-
-    def domain(self) -> str:
-        return f"entries must be positive (x > 0) and sum to 1 along axis {self.axis}"
-
-    def inside(self, x: PyTree) -> PyTree:
-        def inside(leaf: Array) -> Array:
-            sums = jnp.sum(vectors.widen(leaf), self.axis, keepdims=True)
-            slack = sum_tolerance(leaf) + leaf.shape[self.axis] * float(jnp.finfo(leaf.dtype).tiny)
-            return special.is_positive(leaf) & (jnp.abs(sums - 1) <= slack)
-
-        return jax.tree.map(inside, x)
-
-    def interior(self, x: PyTree) -> PyTree:
-        def clip(leaf: Array) -> Array:
-            top = 1 - float(jnp.finfo(leaf.dtype).epsneg) if leaf.shape[self.axis] > 1 else 1
-            return jnp.minimum(special.positive(leaf), top)
-
-        return jax.tree.map(clip, x)
 
     def check_leaf(self, leaf: Array, label: str) -> None:
         super().check_leaf(leaf, label)
@@ -109,7 +94,7 @@ class Simplex(OnSimplex):
 
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
-        return self.interior(jax.tree.map(lambda q: jax.nn.softmax(q, self.axis), p))
+        return self.domain.interior(jax.tree.map(lambda q: jax.nn.softmax(q, self.axis), p))
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         def leaf(q: Array, v: Array) -> Array:
@@ -139,7 +124,9 @@ class BurgSimplex(OnSimplex):
 
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
-        return self.interior(jax.tree.map(lambda q: _reciprocals(self._centre(q), self.axis), p))
+        return self.domain.interior(
+            jax.tree.map(lambda q: _reciprocals(self._centre(q), self.axis), p)
+        )
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         def leaf(q: Array, v: Array) -> Array:
@@ -188,9 +175,3 @@ def _deviation(v: Array, weights: Array, axis: int) -> Array:
     """v less its weighted mean, which is measured from the heaviest entry so as not to cancel."""
     v = v - jnp.take_along_axis(v, jnp.argmax(weights, axis, keepdims=True), axis)
     return v - jnp.sum(weights / jnp.sum(weights, axis, keepdims=True) * v, axis, keepdims=True)
-
-
-def sum_tolerance(x: Array) -> float:
-    """How far from 1 a sum of entries in x's dtype may be and still count as 1."""
-    eps = float(jnp.finfo(x.dtype).eps)
-    return eps**0.5 if x.dtype.itemsize >= 4 else 4 * eps

@@ -87,25 +87,3 @@ def softmax_remainder(p: Array, direction: Array, step: Array, axis: int) -> Arr
 def stretch(t: Array) -> Array:
     """(t + √(t² + 4))/2, the most that √(1 + y²) grows when y moves by t."""
     return t / 2 + jnp.hypot(t / 2, 1)
-
-
-def positive(x: Array) -> Array:
-    """x, raised if need be to the least positive normal number."""
-    return jnp.maximum(x, jnp.finfo(x.dtype).tiny)
-
-
-def between(x: Array, lower: Array, upper: Array) -> Array:
-    """x, moved if need be to the nearest float strictly inside those edges that are finite."""
-
-    def spacing(edge: Array) -> Array:
-        # Between a half and three halves of the gap to the next float, so it rounds there.
-        size = jnp.where(jnp.isinf(edge), 0, jnp.abs(edge))
-        return positive(size * (0.625 * float(jnp.finfo(x.dtype).eps)))
-
-    return jnp.clip(x, lower + spacing(lower), upper - spacing(upper))
-
-
-def is_positive(x: Array) -> Array:
-    """Whether x is positive and finite. Subnormal numbers, which XLA flushes to 0, are not."""
-    wide = x.astype(jnp.promote_types(x.dtype, jnp.float32))
-    return (wide >= jnp.finfo(wide.dtype).tiny) & jnp.isfinite(wide)

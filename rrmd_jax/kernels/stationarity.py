@@ -3,7 +3,7 @@
 import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from rrmd_jax.kernels import vectors
+from rrmd_jax._util import vectors
 from rrmd_jax.kernels.geometry import Geometry
 
 

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import trees
-from rrmd_jax.kernels import roots, vectors
+from rrmd_jax._util import trees, vectors
+from rrmd_jax._util.parameters import SomeEntries
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.unknown import Intersection
+from rrmd_jax.kernels import roots
 from rrmd_jax.kernels.base import Kernel
 from rrmd_jax.kernels.geometry import Geometry, Layout, as_geometry, entrywise, point_map
-from rrmd_jax.kernels.parameters import SomeEntries
 
 
 class Sum(Geometry):
@@ -37,7 +39,7 @@ class Sum(Geometry):
         if not terms:
             raise ValueError("Sum needs at least one kernel, as in Sum(Shannon(), Euclidean()).")
         given = list(map(as_geometry, terms))
-        if any(term.restricted for term in given):
+        if any(term.domain.restricted for term in given):
             raise ValueError(
                 "Sum cannot take a kernel on the simplex or on density matrices. "
                 "To give each part of x its own kernel, use Blocks."
@@ -70,10 +72,6 @@ class Sum(Geometry):
     def of_entries(self, entries: SomeEntries) -> Geometry | None:
         terms = tuple(h.of_entries(entries) for h in self.terms)
         return None if any(h is None for h in terms) else trees.replace(self, terms=terms)
-
-    @property
-    def boxlike(self) -> bool:
-        return all(h.boxlike for h in self.terms)
 
     @property
     def radial(self) -> bool:
@@ -127,15 +125,15 @@ class Sum(Geometry):
         return roots.any_sharding(Sum._solve, self, p)
 
     def _solve(self, p: PyTree) -> PyTree:
-        low, high = jax.lax.stop_gradient(self.box(p))
+        low, high = jax.lax.stop_gradient(self.domain.bounds(p))
         start = jax.tree.map(roots.middle, low, high)
         radial = [h for h in self.terms if h.radial]
         others = [h for h in self.terms if not h.radial]
         layouts = {h.block_axes for h in radial if not h.uniform}
         if len(layouts) > 1 or any(h.block_axes != () for h in others):
             origin = jax.tree.map(jnp.zeros_like, p)
-            starts = [start, *(h.inverse(origin) for h in others if not h.boxlike)]
-            return self.interior(roots.solve_all(self.mirror, p, starts, low, high))
+            starts = [start, *(h.inverse(origin) for h in others if not h.domain.boxlike)]
+            return self.domain.interior(roots.solve_all(self.mirror, p, starts, low, high))
 
         # Once the norms are given, each entry has an equation of its own.
         def point(norms: PyTree) -> PyTree:
@@ -150,7 +148,7 @@ class Sum(Geometry):
             return roots.solve_each(mirror, p, start, low, high)
 
         if not layouts:
-            return self.interior(point(jnp.zeros(())))
+            return self.domain.interior(point(jnp.zeros(())))
         axes = None if "whole" in layouts else layouts.pop()
         assert not isinstance(axes, str)
 
@@ -159,7 +157,7 @@ class Sum(Geometry):
 
         zero = jax.tree.map(jnp.zeros_like, vectors.block_norms(p, axes))
         endless = jax.tree.map(lambda norm: norm + jnp.inf, zero)
-        return self.interior(point(roots.solve_each(excess, zero, zero, zero, endless)))
+        return self.domain.interior(point(roots.solve_each(excess, zero, zero, zero, endless)))
 
     # Curvature.
 
@@ -185,18 +183,9 @@ class Sum(Geometry):
 
     # The domain.
 
-    def domain(self) -> str:
-        return ", and ".join(dict.fromkeys(h.domain() for h in self._leaders))
-
-    def inside(self, x: PyTree) -> PyTree:
-        def both(a: Array, b: Array) -> Array:
-            return a & b if a.ndim == b.ndim else a.all() & b.all()
-
-        flags = (h.inside(x) for h in self.terms)
-        return functools.reduce(lambda a, b: jax.tree.map(both, a, b), flags)
-
-    def interior(self, x: PyTree) -> PyTree:
-        return functools.reduce(lambda point, h: h.interior(point), self.terms, x)
+    @property
+    def domain(self) -> Domain:
+        return Intersection(tuple(h.domain for h in self.terms), self.mirror, self.inverse)
 
     def check_layout(self, x: PyTree, name: str) -> None:
         for h in self.terms:

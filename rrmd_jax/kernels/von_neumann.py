@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from rrmd_jax.kernels import special, vectors
+from rrmd_jax._util import vectors
+from rrmd_jax.domains import floats
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.densities import MATRIX, Densities, identity_like
+from rrmd_jax.kernels import special
 from rrmd_jax.kernels.geometry import Geometry, Layout, point_map
-from rrmd_jax.kernels.simplex import sum_tolerance
-
-_MATRIX = (-2, -1)
 
 
 class VonNeumann(Geometry):
@@ -34,15 +35,11 @@ class VonNeumann(Geometry):
 
     @property
     def block_axes(self) -> Layout:
-        return _MATRIX
+        return MATRIX
 
     @property
-    def boxlike(self) -> bool:
-        return False
-
-    @property
-    def restricted(self) -> bool:
-        return True
+    def domain(self) -> Domain:
+        return Densities()
 
     @point_map
     def value(self, x: PyTree) -> Array:
@@ -50,7 +47,7 @@ class VonNeumann(Geometry):
 
     @point_map
     def mirror(self, x: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: _log(leaf) + _identity(leaf), x)
+        return jax.tree.map(lambda leaf: _log(leaf) + identity_like(leaf), x)
 
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
@@ -69,19 +66,7 @@ class VonNeumann(Geometry):
         return jax.tree.map(lambda q, v: _gap(q, v, vectors.cast(step, q)), p, direction)
 
     def sum_blocks(self, tree: PyTree) -> PyTree:
-        return vectors.block_sums(tree, _MATRIX)
-
-    def domain(self) -> str:
-        return "the last two axes must hold a Hermitian, positive definite matrix of trace 1"
-
-    def inside(self, x: PyTree) -> PyTree:
-        def inside(leaf: Array) -> Array:
-            slack, wide = sum_tolerance(leaf), vectors.widen(leaf)
-            hermitian = jnp.all(jnp.abs(wide - _adjoint(wide)) <= slack, _MATRIX)
-            definite = jnp.all(special.is_positive(jnp.linalg.eigh(wide)[0]), -1)
-            return hermitian & definite & (jnp.abs(jnp.linalg.trace(wide).real - 1) <= slack)
-
-        return jax.tree.map(inside, x)
+        return vectors.block_sums(tree, MATRIX)
 
     def check_leaf(self, leaf: Array, label: str) -> None:
         if leaf.ndim < 2 or leaf.shape[-1] != leaf.shape[-2]:
@@ -99,16 +84,12 @@ def _hermitian(a: Array) -> Array:
     return a / 2 + _adjoint(a) / 2
 
 
-def _identity(a: Array) -> Array:
-    return jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.real.dtype), a.shape)
-
-
 def _product(*factors: Array) -> Array:
     return functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)
 
 
 def _sum(a: Array) -> Array:
-    return jnp.sum(a, _MATRIX, keepdims=True)
+    return jnp.sum(a, MATRIX, keepdims=True)
 
 
 def _compose(values: Array, basis: Array) -> Array:
@@ -119,16 +100,16 @@ def _centre(p: Array) -> Array:
     """The Hermitian part of p, less the multiple of the identity that would otherwise drift."""
     # Eigenvalues could overflow beyond this limit, where exp(p) has long since become a projector.
     limit = float(jnp.finfo(p.dtype).max) / 2**24
-    peak = jnp.max(jnp.abs(jax.lax.stop_gradient(p) / 2), _MATRIX, keepdims=True)
+    peak = jnp.max(jnp.abs(jax.lax.stop_gradient(p) / 2), MATRIX, keepdims=True)
     p = p * jnp.where(peak > limit, 2.0**-24, 1)
     top = jnp.max(jnp.linalg.diagonal(p).real, -1)
-    return _hermitian(p) - top[..., None, None] * _identity(p)
+    return _hermitian(p) - top[..., None, None] * identity_like(p)
 
 
 def _spectrum(x: Array) -> tuple[Array, Array]:
     """`eigh`, with eigenvalues that only rounding has made negative set to 0."""
     values, basis = jnp.linalg.eigh(x)
-    return jnp.where((values < 0) & (values > -sum_tolerance(values)), 0, values), basis
+    return jnp.where((values < 0) & (values > -floats.sum_tolerance(values)), 0, values), basis
 
 
 def _log_slopes(a: Array, b: Array) -> Array:
@@ -150,7 +131,7 @@ def _entropy(x: Array) -> Array:
     return jnp.sum(special.entropy(_spectrum(x)[0]), -1)[..., None, None]
 
 
-_entropy.defjvps(lambda dx, _, x: _sum(vectors.dot(_log(x) + _identity(x), dx)))
+_entropy.defjvps(lambda dx, _, x: _sum(vectors.dot(_log(x) + identity_like(x), dx)))
 
 
 @jax.custom_jvp
@@ -182,9 +163,9 @@ def _softmax_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (p,), (dp,) = primals, tangents
     logs, basis = _log_spectrum(p)
     turned = _product(_adjoint(basis), _hermitian(dp), basis)
-    turned = turned - turned[..., -1:, -1:] * _identity(p)
+    turned = turned - turned[..., -1:, -1:] * identity_like(p)
     mean = jnp.sum(jnp.exp(logs) * jnp.linalg.diagonal(turned), -1)[..., None, None]
-    change = _exp_slopes(logs, logs) * (turned - mean * _identity(p))
+    change = _exp_slopes(logs, logs) * (turned - mean * identity_like(p))
     return _softmax(p), _product(basis, change, _adjoint(basis))
 
 
@@ -203,7 +184,7 @@ def _relative_entropy(x: Array, y: Array, difference: Array) -> Array:
     (a, u), (b, w) = _spectrum(x), _spectrum(y)
     coupling = _product(_adjoint(u), _hermitian(difference), w)
     a, b = a[..., :, None], b[..., None, :]
-    unit = special.positive(jnp.maximum(a, b))
+    unit = floats.positive(jnp.maximum(a, b))
     apart = (a - b) / unit
     weight = special.relative_entropy(a / unit, b / unit, apart) / apart**2
     return _sum(vectors.dot(coupling, coupling) * jnp.where(apart == 0, 0.5, weight) / unit)

@@ -14,9 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
-from rrmd_jax._util import trees
+from rrmd_jax._util import trees, vectors
 from rrmd_jax.backend import compiling
-from rrmd_jax.kernels import vectors
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.solver import Solver, update_of
 from rrmd_jax.objectives.objective import Objective

@@ -14,15 +14,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PyTree
 
-from rrmd_jax._util import trees
+from rrmd_jax._util import trees, vectors
 from rrmd_jax.kernels import l1 as l1_term
-from rrmd_jax.kernels import vectors
 from rrmd_jax.kernels.geometry import as_geometry
-from rrmd_jax.methods import curvature, underflow
+from rrmd_jax.methods import curvature, traits, underflow
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.methods.curvature import Reading
 from rrmd_jax.methods.estimators.tallied import Tallied
-from rrmd_jax.methods.solver import Solver, State, estimator_of, has_noise, update_of
+from rrmd_jax.methods.solver import Solver, State, estimator_of, update_of
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.orders.epochs import as_part
 
@@ -60,6 +59,10 @@ class MeasuredState(eqx.Module):
     @property
     def params(self) -> PyTree:
         return self.inner.params
+
+    def __parts__(self) -> traits.Parts:
+        own = trees.replace(self.inner, estimator=self.inner.estimator.inner)
+        return traits.parts(own)._replace(step=self.step)
 
 
 class MeasuredStep(AbstractSolver):
@@ -124,7 +127,7 @@ class MeasuredStep(AbstractSolver):
 
     def _step(self, pace: Pace, finished: Array, n: int) -> Float[Array, ""]:
         left = self.remaining / (self.remaining + finished)
-        if not has_noise(self.solver, n):
+        if not traits.of(self.solver).is_noisy(n):
             return pace.stable * jnp.minimum(left / _QUIET_COOLING, 1)
         return pace.stable * jnp.minimum(jnp.minimum(left / _COOLING, 1) ** 2, pace.need * left**2)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Int, Key, PyTree
 from rrmd_jax import schedules
 from rrmd_jax._util import checks, trees
 from rrmd_jax.backend import fusing
+from rrmd_jax.methods import traits
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.methods.batching import epoch_batches
 from rrmd_jax.objectives.objective import Objective, as_start
@@ -26,6 +27,9 @@ class OptaxState(NamedTuple):
     key: Key[Array, ""]
     epoch: Int[Array, ""]
     training: PyTree  # a `BatchSum`'s
+
+    def __parts__(self) -> traits.Parts:
+        return traits.Parts(self, training=self.training)
 
 
 class OptaxSolver(AbstractSolver):
@@ -76,6 +80,23 @@ class OptaxSolver(AbstractSolver):
     def epoch(self, f: Objective, state: OptaxState) -> OptaxState:
         """The state after one more pass over the rows."""
         return _compiled_epoch(trees.Frozen(self, trees.is_number), f, state)
+
+    def __traits__(self) -> traits.Traits:
+        return _OptaxTraits(self)
+
+
+class _OptaxTraits(traits.Traits):
+    @property
+    def carries_training(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return type(self.solver) is OptaxSolver
+
+    @property
+    def order(self) -> Order:
+        return self.solver.order
+
+    @property
+    def stepping(self) -> traits.Stepping | None:
+        return traits.Stepping.OWN if type(self.solver) is OptaxSolver else super().stepping
 
 
 def _epoch(solver: OptaxSolver, f: Objective, state: OptaxState) -> OptaxState:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,15 +12,16 @@ import optax
 from jaxtyping import Array, ArrayLike, Int, Key, PyTree
 
 from rrmd_jax import schedules
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import checks, programs, trees
 from rrmd_jax.backend import fusing
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import as_geometry
-from rrmd_jax.methods import sparse_steps, windows
+from rrmd_jax.methods import sparse_steps, traits, windows
 from rrmd_jax.methods.base import AbstractSolver
-from rrmd_jax.methods.batching import epoch_batches, is_fixed
+from rrmd_jax.methods.batching import epoch_batches
 from rrmd_jax.methods.estimators import SVRG, AbstractEstimator, Minibatch
+from rrmd_jax.methods.solver_traits import PartsTraits, SolverTraits
 from rrmd_jax.methods.updates import AbstractUpdate, Descent, HeavyBall, Nesterov
 from rrmd_jax.objectives.objective import Objective, as_start
 from rrmd_jax.orders.epochs import Order, as_order, as_part, check_order
@@ -50,6 +50,9 @@ class State(eqx.Module):
     @property
     def x(self) -> PyTree:
         return self.params if self.iterate is None else self.iterate
+
+    def __parts__(self) -> traits.Parts:
+        return traits.Parts(self, self.dual if self.iterate is None else None, self.training)
 
 
 class Solver(AbstractSolver):
@@ -171,7 +174,7 @@ class Solver(AbstractSolver):
         x0, key = as_start(f, x0), checks.random_keys("key", key)
         if checks.is_traced((x0, key)):
             return _first_state(self, f, x0, key)
-        check_start(self, x0)
+        traits.of(self).check_start(x0)
         schedules.table(self.step_size, 1)
         check_order(self.order, key[None], np.arange(2, dtype=np.int32), f.size)
         state = _compiled_first_state(trees.Frozen(self, trees.is_number), f, x0, key)
@@ -182,6 +185,11 @@ class Solver(AbstractSolver):
     def epoch(self, f: Objective, state: State) -> State:
         """The state after one more pass over the rows. It does not test for divergence."""
         return _compiled_epoch(trees.Frozen(self, trees.is_number), f, state)
+
+    def __traits__(self) -> traits.Traits:
+        is_plain = type(self).init is Solver.init and type(self).epoch is Solver.epoch
+        declared = SolverTraits if is_plain else PartsTraits
+        return declared(self, estimator_of(self).reduces_variance, set(Solver.__dataclass_fields__))
 
 
 def estimator_of(solver: Solver) -> AbstractEstimator:
@@ -194,12 +202,6 @@ def update_of(solver: Solver) -> AbstractUpdate:
     if solver.momentum is not None:
         return (Nesterov if solver.nesterov else HeavyBall)(solver.momentum)
     return Descent() if solver.update is None else solver.update
-
-
-def has_noise(solver: Solver, n: int) -> bool:
-    """Whether the gradients may stay noisy at a minimiser."""
-    whole = solver.batch_size >= n and is_fixed(solver.order, solver.batch_size, n)
-    return not whole and not estimator_of(solver).reduces_variance
 
 
 def _first_state(solver: Solver, f: Objective, x0: PyTree, key: Key[Array, ""]) -> State:
@@ -301,28 +303,5 @@ def _checked(
     return like_x, new_state
 
 
-_compiled_first_state = jax.jit(lambda solver, *rest: _first_state(solver.thaw(), *rest))
+_compiled_first_state = programs.jit(lambda solver, *rest: _first_state(solver.thaw(), *rest))
 _compiled_epoch = fusing.compiled(lambda solver, *rest: _epoch(solver.thaw(), *rest))
-
-
-def check_start(solver: Solver, x0: PyTree) -> None:
-    as_geometry(solver.kernel).check(x0, "x0")
-    if solver.transform is not None and _negates(solver.transform, x0):
-        raise ValueError(
-            "transform negates the gradient, so the solver would climb. Leave out the "
-            "learning rate: optax.scale_by_adam() in place of optax.adam(...)."
-        )
-
-
-def _negates(transform: optax.GradientTransformation, x0: PyTree) -> bool:
-    """Whether a larger gradient gives a smaller update, over enough steps to pass a warm-up's 0."""
-
-    def response(sign: float) -> Any:
-        grad, state, total = optax.tree.full_like(x0, sign), transform.init(x0), 0.0
-        for _ in range(3):
-            update, state = transform.update(grad, state, x0)
-            total += optax.tree.sum(update)
-        return jnp.real(total)
-
-    negates = response(1.0) < response(-1.0)
-    return not checks.is_traced(negates) and bool(negates)

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from rrmd_jax._util.parameters import SomeEntries
 from rrmd_jax.backend.products import columns, primitive
 from rrmd_jax.backend.products.form import Csr
 from rrmd_jax.kernels.geometry import Geometry
-from rrmd_jax.kernels.parameters import SomeEntries
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.rows import combinations, stores
 from rrmd_jax.rows.batch import Batch

@@ -5,6 +5,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Key, PyTree
 
+from rrmd_jax._util import trees
+from rrmd_jax.methods import traits
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.objectives.batch_sum import BatchSum, Training
 
@@ -18,6 +20,13 @@ class TrainedState(eqx.Module):
     @property
     def params(self) -> PyTree:
         return self.inner.params
+
+    def __parts__(self) -> traits.Parts:
+        inner = traits.parts(self.inner)
+        # A state that declares its parts, as that of a subclass of `Solver` does, has room for it.
+        has_room = hasattr(type(self.inner), "__parts__")
+        own = trees.replace(inner.own, training=self.training) if has_room else inner.own
+        return inner._replace(own=own, training=self.training)
 
 
 class Trained(AbstractSolver):

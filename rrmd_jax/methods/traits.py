@@ -1,27 +1,148 @@
-"""What the drivers need to know of a solver besides its epochs. Only here do kinds differ."""
+"""What the drivers need to know of a method besides its epochs.
 
-import contextlib
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+A method declares that by returning a subclass of `Traits` from `__traits__`, and a state declares
+its parts by `__parts__`. A user's method needs neither: it gets the defaults here, which read the
+optional attributes that the manual lists.
+"""
+
+import enum
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Key, PyTree
+from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax import schedules
 from rrmd_jax._util import checks, trees
 from rrmd_jax.kernels import Euclidean, Kernel
 from rrmd_jax.kernels.geometry import Geometry, as_geometry
-from rrmd_jax.methods import measured_step
-from rrmd_jax.methods.batching import is_fixed
-from rrmd_jax.methods.measured_step import MeasuredState
-from rrmd_jax.methods.optax_solver import OptaxSolver, OptaxState
-from rrmd_jax.methods.solver import Solver, State, check_start, has_noise
-from rrmd_jax.methods.training import TrainedState
-from rrmd_jax.objectives.objective import Objective
-from rrmd_jax.orders.epochs import check_order
+from rrmd_jax.orders.epochs import Order
+
+
+class Stepping(enum.Enum):
+    """Where an epoch's step comes from."""
+
+    GIVEN = "The driver evaluates the schedule, and sets `step_size` before each epoch."
+    OWN = "The method reads `step_size` as it was built, be it a schedule."
+    MEASURED = "The run measures its steps."
+
+
+class Traits:
+    """The traits of one solver.
+
+    Attributes:
+        carries_training: Whether its state has room for what a `BatchSum` needs carried.
+        is_mirror_descent: Whether its steps are those of `Solver`, and so as long as `step_size`.
+    """
+
+    carries_training = False
+    is_mirror_descent = False
+
+    def __init__(self, solver: Any) -> None:
+        self.solver = solver
+
+    @property
+    def kernel(self) -> Geometry:
+        found = getattr(self.solver, "kernel", None)
+        return as_geometry(found) if isinstance(found, Kernel) else Euclidean()
+
+    @property
+    def l1(self) -> PyTree:
+        weights = getattr(self.solver, "l1", None)
+        are_numbers = (eqx.is_array_like(w) and not jnp.ndim(w) for w in jax.tree.leaves(weights))
+        return weights if all(are_numbers) else None
+
+    @property
+    def batch_size(self) -> int | None:
+        size = getattr(self.solver, "batch_size", None)
+        return int(size) if isinstance(size, int | np.integer) else None
+
+    @property
+    def order(self) -> Order | None:
+        """The order of its rows, if that is one for the library to check."""
+        return None
+
+    @property
+    def passes_per_epoch(self) -> Any:
+        passes = getattr(self.solver, "passes_per_epoch", 1)
+        checks.number("passes_per_epoch", passes, zero=True)
+        return passes
+
+    @property
+    def stepping(self) -> Stepping | None:
+        """None if only a trial can tell, since the method may or may not call its schedule."""
+        return None if callable(getattr(self.solver, "step_size", None)) else Stepping.OWN
+
+    @property
+    def can_measure_step(self) -> bool:
+        return False
+
+    @property
+    def holds_users_code(self) -> bool:
+        """Whether it runs code that may change, beside functions that have a version."""
+        return True
+
+    def steps_per_epoch(self, n: int) -> float:
+        return 1 if self.batch_size is None else n / min(self.batch_size, n)
+
+    def is_random(self, n: int) -> bool:
+        """Whether a run may depend on its key."""
+        return True
+
+    def is_noisy(self, n: int) -> bool:
+        """Whether the gradients may stay noisy at a minimiser."""
+        return True
+
+    def check_start(self, x0: PyTree) -> None:
+        """Raise if a run cannot start here. It may depend only on `kernel` and `transform`."""
+        own = getattr(self.solver, "kernel", None)
+        if isinstance(own, type) and issubclass(own, Kernel):
+            raise TypeError(f"kernel must be an instance: write {own.__name__}(), with brackets.")
+        if isinstance(own, Kernel):
+            self.kernel.check(x0, "x0")
+
+    def signature(self) -> Hashable:
+        """What solvers must have in common to be stacked. Checkpoints record the outcome."""
+        frozen = freeze(self.solver)
+        return frozen.rest, *((np.shape(x), jax.typeof(x).dtype) for x in jax.tree.leaves(frozen))
+
+    def aligned_with(self, others: list[Any]) -> Any:
+        """The solver, with the same pytree structure as all the others of its signature."""
+        return self.solver
+
+    def settings(self) -> dict[str, Any]:
+        """What tells the solver from others, for checkpoints and labels. None is a default."""
+        return {"class": type(self.solver).__name__} | attributes(self.solver)
+
+    def functions(self, x0: PyTree, key: Key[Array, ""], n: int) -> dict[str, tuple]:
+        """The functions among its settings, each with an argument to trace it at."""
+        return {}
+
+
+class Parts(NamedTuple):
+    """What the drivers read of a state, beside its `params`.
+
+    Attributes:
+        own: The state as the user's solver knows it, without what the library has wrapped it in.
+        dual: The dual point of `params` if it is kept, for it remembers what has underflowed.
+        training: What it carries for a `BatchSum`.
+        step: The step of the last epoch, if the run has measured it.
+    """
+
+    own: Any
+    dual: PyTree = None
+    training: Any = None
+    step: Array | None = None
+
+
+def of(solver: Any) -> Traits:
+    return solver.__traits__() if hasattr(type(solver), "__traits__") else Traits(solver)
+
+
+def parts(state: Any) -> Parts:
+    return state.__parts__() if hasattr(type(state), "__parts__") else Parts(state)
 
 
 def require_solver(name: str, solver: Any) -> None:
@@ -35,41 +156,6 @@ def require_solver(name: str, solver: Any) -> None:
         )
 
 
-def check_run(
-    f: Objective, x0: PyTree, solvers: Sequence[Any], keys: Key[Array, " keys"], epochs: int
-) -> None:
-    """The checks that need values, each made once for all the solvers that share its subject."""
-    for solver in _distinct(solvers, "kernel", "transform"):
-        if isinstance(solver, Solver):
-            check_start(solver, x0)
-        elif isinstance(own := getattr(solver, "kernel", None), Kernel):
-            kernel(solver).check(x0, "x0")
-        elif isinstance(own, type) and issubclass(own, Kernel):
-            raise TypeError(f"kernel must be an instance: write {own.__name__}(), with brackets.")
-    for solver in _distinct([s for s in solvers if isinstance(s, Solver | OptaxSolver)], "order"):
-        check_order(solver.order, keys, np.arange(epochs, dtype=np.int32), f.size)
-
-
-def _distinct(solvers: Sequence[Any], *names: str) -> list[Any]:
-    return list({tuple(id(getattr(s, name, None)) for name in names): s for s in solvers}.values())
-
-
-def is_plain(solver: Any) -> bool:
-    """Whether the solver is a `Solver`, with neither of its methods overridden."""
-    return all(
-        getattr(type(solver), name, None) is getattr(Solver, name) for name in ("init", "epoch")
-    )
-
-
-def can_measure_step(solver: Any) -> bool:
-    """Whether the curvature tells the solver's step, as it does not for a rescaled gradient."""
-    return is_plain(solver) and solver.transform is None
-
-
-def measures_step(solver: Any) -> bool:
-    return can_measure_step(solver) and solver.step_size is None
-
-
 class _Object(eqx.Module):
     """A solver that is no pytree, as one."""
 
@@ -78,8 +164,9 @@ class _Object(eqx.Module):
 
 
 def freeze(solver: Any, traced: Callable = trees.is_number) -> trees.Frozen:
+    """Any solver as an argument of a jitted function."""
     is_tree = not jax.tree_util.all_leaves([solver])
-    return trees.Frozen(solver if is_tree else _Object(type(solver), _attributes(solver)), traced)
+    return trees.Frozen(solver if is_tree else _Object(type(solver), attributes(solver)), traced)
 
 
 def thaw(frozen: trees.Frozen) -> Any:
@@ -92,152 +179,7 @@ def thaw(frozen: trees.Frozen) -> Any:
     return solver
 
 
-def signature(solver: Any) -> Hashable:
-    """What solvers must have in common to be stacked. Checkpoints record the outcome."""
-    if not is_plain(solver):
-        frozen = freeze(solver)
-        return frozen.rest, *((np.shape(x), jax.typeof(x).dtype) for x in jax.tree.leaves(frozen))
-    bare = trees.replace(solver, step_size=None, momentum=None, l1=None)
-    frozen, order = freeze(bare), jax.tree.leaves(solver.order)
-    rows = (
-        id(x) if checks.is_traced(x) else trees.raw_keys(x).tobytes()
-        for x in order
-        if eqx.is_array(x)
-    )
-    weights = jax.tree.structure(0.0 if solver.l1 is None else solver.l1)
-    shapes = map(np.shape, jax.tree.leaves(frozen))
-    return measures_step(solver), frozen.rest, weights, *shapes, *rows
-
-
-def aligned(solvers: list[Any]) -> list[Any]:
-    """Solvers of one signature, with one structure: no momentum is momentum 0, and likewise l1."""
-    if not is_plain(solvers[0]):
-        return solvers
-    used = [
-        name for name in ("momentum", "l1") if any(getattr(s, name) is not None for s in solvers)
-    ]
-    return [
-        trees.replace(s, step_size=None, **{name: 0.0 for name in used if getattr(s, name) is None})
-        for s in solvers
-    ]
-
-
-def steps(solver: Any, epochs: int, *, required: bool) -> Float[ArrayLike, " epochs"]:
-    """Each epoch's step. Unless it is `required`, it is 1 for a solver that has no such thing.
-
-    A solver that measures its step is told instead how many epochs remain.
-    """
-    if measures_step(solver):
-        return np.arange(epochs, 0, -1, dtype=jnp.result_type(float))
-    step_size = getattr(solver, "step_size", None)
-    with contextlib.suppress(*(() if required else (TypeError, ValueError))):
-        return schedules.table(step_size, epochs)
-    return schedules.table(1.0, epochs)
-
-
-def passes_per_epoch(solver: Any) -> Any:
-    passes = getattr(solver, "passes_per_epoch", 1)
-    checks.number("passes_per_epoch", passes, zero=True)
-    return passes
-
-
-def passes(solver: Any, n: int) -> tuple[Any, Any]:
-    """The passes before the first epoch, and those of each."""
-    first, each = measured_step.extra_passes(solver, n) if measures_step(solver) else (0, 0)
-    return first, passes_per_epoch(solver) + each
-
-
-def step_taken(state: Any, step: Array) -> Array:
-    """The step of the epoch that led to `state`, given its entry in `steps`."""
-    return state.step if isinstance(state, MeasuredState) else step
-
-
-def steps_per_epoch(solver: Any, n: int) -> float:
-    size = getattr(solver, "batch_size", None)
-    return n / min(size, n) if isinstance(size, int | np.integer) else 1
-
-
-def kernel(solver: Any) -> Geometry:
-    found = getattr(solver, "kernel", None)
-    return as_geometry(found) if isinstance(found, Kernel) else Euclidean()
-
-
-def l1(solver: Any) -> Any:
-    weights = getattr(solver, "l1", None)
-    are_numbers = (eqx.is_array_like(w) and not jnp.ndim(w) for w in jax.tree.leaves(weights))
-    return weights if all(are_numbers) else None
-
-
-def carries_training(solver: Any) -> bool:
-    """Whether the solver's own state has room for what a `BatchSum` needs carried."""
-    return is_plain(solver) or type(solver) is OptaxSolver
-
-
-def training(state: Any) -> Any:
-    """What the state carries for a `BatchSum`, or None."""
-    return state.training if isinstance(state, State | OptaxState | TrainedState) else None
-
-
-def own_state(state: Any) -> Any:
-    """The state as the user's solver knows it."""
-    if isinstance(state, MeasuredState):
-        return trees.replace(state.inner, estimator=state.inner.estimator.inner)
-    if not isinstance(state, TrainedState):
-        return state
-    has_room = isinstance(state.inner, State | OptaxState)  # as that of a subclass does
-    return trees.replace(state.inner, training=state.training) if has_room else state.inner
-
-
-def stored_dual(state: Any) -> PyTree:
-    """The dual point of `state.params` if it is kept, for it remembers what has underflowed."""
-    state = own_state(state)
-    return state.dual if isinstance(state, State) and state.iterate is None else None
-
-
-def is_random(solver: Any, n: int) -> bool:
-    """Whether a run may depend on its key."""
-    return not is_plain(solver) or not is_fixed(solver.order, solver.batch_size, n)
-
-
-def is_noisy(solver: Any, n: int) -> bool:
-    """Whether the gradients may stay noisy at a minimiser."""
-    return not isinstance(solver, Solver) or has_noise(solver, n)
-
-
-def settings(solver: Any) -> dict[str, Any]:
-    """What tells the solver from others, but for a `Solver`'s step. None stands for a default."""
-    if not isinstance(solver, Solver):
-        return {"class": type(solver).__name__} | _attributes(solver)
-    order, extra = solver.order, set(_attributes(solver)) - set(Solver.__dataclass_fields__)
-    return {
-        "class": None if is_plain(solver) else type(solver).__name__,
-        "kernel": type(solver.kernel).__name__,
-        "step_size": "measured" if measures_step(solver) else None,
-        "order": str(order) if isinstance(order, str) else callable(order) or order,
-        "batch_size": solver.batch_size,
-        "momentum": solver.momentum,
-        "nesterov": solver.nesterov or None,
-        "update": solver.update,
-        "estimator": solver.estimator,
-        "variance_reduction": solver.variance_reduction,
-        "l1": solver.l1,
-        "transform": solver.transform is not None,
-    } | {name: getattr(solver, name) for name in extra if not is_plain(solver)}
-
-
-def functions(solver: Any, x0: PyTree, key: Array, n: int) -> dict[str, tuple[Callable, PyTree]]:
-    """The functions among a `Solver`'s settings, each with an argument to trace it at."""
-    if not isinstance(solver, Solver):
-        return {}
-    found: dict[str, tuple[Callable, PyTree]] = {"kernel": (solver.kernel.mirror, x0)}
-    if callable(order := solver.order):
-        found["order"] = (lambda key: order(key, jnp.int32(0), n)), key
-    if (tx := solver.transform) is not None:
-        found["transform"] = (lambda x: tx.update(x, tx.init(x), x)), x0
-    return found
-
-
-def _attributes(solver: Any) -> dict[str, Any]:
+def attributes(solver: Any) -> dict[str, Any]:
     if isinstance(solver, tuple):
         return solver._asdict()  # pyright: ignore[reportAttributeAccessIssue]
     slots = getattr(type(solver), "__slots__", ())

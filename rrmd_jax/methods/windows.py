@@ -104,7 +104,7 @@ def _owned_leaves(init: Callable, f: Any, kernel: Geometry, state: Any) -> PyTre
 
 def _is_row_wise(kernel: Geometry, x: PyTree, flags: PyTree) -> bool:
     if isinstance(kernel, Blocks):
-        parts, structure = kernel.split(x)
+        parts, structure = kernel.parts.split(x)
         pairs = zip(parts, structure.flatten_up_to(flags), strict=True)
         return all(h is None or _is_row_wise(h, part, some) for (_, h, part), some in pairs)
     axes = kernel.block_axes

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, Self
 
 import equinox as eqx
@@ -190,6 +190,13 @@ class BatchSum(Objective):
         """The objective whose batches XLA splits over devices."""
         return trees.replace(self, _sharding=sharding)
 
+    def rehearse(self, x: PyTree, batch_sizes: Sequence[int], keys: Array | None) -> None:
+        assert keys is not None
+        for size in batch_sizes:
+            training: Any = self.start_training(x, keys[0], size)
+            if short := self.size % training.batch_size:
+                self._on_rows(self._call, x, adjacent(short), training)
+
     def loss_calls(self, x: PyTree, batch_size: int | None) -> dict[str, tuple]:
         if batch_size is None:
             return {}
@@ -243,7 +250,7 @@ class BatchSum(Objective):
 
             def compute(call: Callable) -> PyTree:
                 on_batch = functools.partial(call, rows=some)
-                return convolutions.in_usual_order(lambda: function(x, on_batch, now))
+                return convolutions.in_usual_order(lambda: function(x, on_batch, now), self.loss)
 
             with platform.full_precision():
                 return in_place.where_possible(compute)

@@ -1,7 +1,7 @@
 """The objective: a mean of losses, one for each row of the data."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -38,9 +38,9 @@ class FiniteSum(Objective):
     Matrix products in the loss run at full precision, unless `jax.default_matmul_precision` or
     their own `precision` says otherwise.
 
-    A new `FiniteSum` takes the loss as it is now, with all that it reads, and shares compiled
-    programs with an earlier one only if the loss still traces to the same. So after changing a
-    helper or a setting, build a new one.
+    A `FiniteSum` takes the loss as it is at its first use, with all that it reads. So after
+    changing a helper or a setting, build a new one. It shares compiled programs with every earlier
+    one whose loss traces to the same, even if that closed over other arrays or numbers.
 
     Args:
         loss: A function of a pytree `x` and one row of the data, which returns a real scalar.
@@ -122,6 +122,13 @@ class FiniteSum(Objective):
             return 1
         return table.points_at_once(functools.partial(self._of_rows, lambda t, x: t(x), x), x)
 
+    def rehearse(self, x: PyTree, batch_sizes: Sequence[int], keys: Array | None) -> None:
+        with platform.full_precision():
+            jax.eval_shape(
+                lambda row: self._loss(x, row, jnp.uint32(0)), stores.row_shapes(self.data)
+            )
+        self._with_penalty(lambda total, x: total(x), x, 0.0, 1)
+
     def loss_calls(self, x: PyTree, batch_size: int | None) -> dict[str, tuple]:
         loss, row = functions.unwrap(self.loss), stores.row_shapes(self.data)
         seen = jax.eval_shape(lambda x: self._seen(x, jnp.uint32(0)), x)
@@ -153,7 +160,9 @@ class FiniteSum(Objective):
             return jnp.sum(row_weights.applied(terms, mask), axis, where=mask != 0)
 
         def compute(call: Callable) -> PyTree:
-            return convolutions.in_usual_order(lambda: quantity(functools.partial(total, call), x))
+            return convolutions.in_usual_order(
+                lambda: quantity(functools.partial(total, call), x), self.loss
+            )
 
         # Around the derivatives too, since a `custom_vjp`'s backward pass is traced after the loss.
         with platform.full_precision():

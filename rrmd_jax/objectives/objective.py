@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax._util import arrays, checks, indexes, points, trees
+from rrmd_jax._util import arrays, checks, indexes, points, programs, trees
 from rrmd_jax.objectives.batch import as_batch, cut
 from rrmd_jax.objectives.row_unknowns import RowUnknowns
 from rrmd_jax.rows.batch import Batch
@@ -24,14 +24,14 @@ Quantity = Callable[[Callable[[PyTree], Array], PyTree], PyTree]
 
 def _jit_over_rows(method: Callable) -> Callable:
     """`jax.jit`, after the checks of `x` and `rows` that need their values."""
-    compiled = jax.jit(method)
+    compiled = programs.jit(method)
 
     @functools.wraps(method)
     def checked(self: "Objective", x: PyTree, rows: Rows = None) -> PyTree:
         batch = None if rows is None else as_batch(rows, self.size)
         return compiled(self, points.read("x", x), batch)
 
-    checked.lower = compiled.lower  # pyright: ignore[reportAttributeAccessIssue]
+    checked.lower = jax.jit(method).lower  # pyright: ignore[reportAttributeAccessIssue]
     return checked
 
 
@@ -154,6 +154,10 @@ class Objective(eqx.Module):
         """`quantity` of the sum of the terms of a batch, without its scale, or of all rows."""
 
     @abc.abstractmethod
+    def rehearse(self, x: PyTree, batch_sizes: Sequence[int], keys: Array | None) -> None:
+        """Call the user's functions once in each way that runs under these keys will."""
+
+    @abc.abstractmethod
     def loss_calls(self, x: PyTree, batch_size: int | None) -> dict[str, tuple]:
         """The user's functions, each with arguments to trace it at."""
 
@@ -193,7 +197,10 @@ def arranged(f: AnObjective, **changes: Any) -> AnObjective:
 def overridden(f: Objective) -> list[str]:
     """The public methods that a subclass has replaced, which the library then has to call."""
     names = ("value", "grad", "row_grads")
-    return [name for name in names if getattr(type(f), name) is not getattr(Objective, name)]
+    methods = {name: getattr(type(f), name) for name in names}
+    return [
+        name for name, method in methods.items() if not method.__module__.startswith("rrmd_jax.")
+    ]
 
 
 def _uphill(total: Callable[[PyTree], Array], x: PyTree) -> PyTree:

@@ -1,7 +1,6 @@
 """From a user's `order` to the rows of an epoch."""
 
 import difflib
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, Key, PyTree
 
-from rrmd_jax._util import arrays, checks, functions, trees
+from rrmd_jax._util import arrays, checks, functions, programs, trees
 from rrmd_jax.orders.base import AbstractOrder
 from rrmd_jax.orders.named import Given, Named
 
@@ -46,7 +45,7 @@ def epoch_indices(order: Order, key: Key[Array, ""], epoch: ArrayLike, n: int) -
     epoch = jnp.asarray(epoch, jnp.int32)
     require_stateless(order)
     check_order(order, key[None], epoch[None], n)
-    return _rows(trees.Frozen(order, trees.is_number), key, epoch, n)
+    return _rows(trees.Frozen(order, trees.is_number), key, epoch, n=n)
 
 
 def as_order(order: Any) -> Order:
@@ -116,7 +115,7 @@ def check_order(order: Order, keys: Key[Array, " k"], epochs: Int[ArrayLike, " t
     """Refuse a user's order that strays from the rows, or from permutations if it promises them."""
     if (trees.is_ours(order) and not callable(order)) or keeps_state(order):
         return
-    valid = _are_valid(trees.Frozen(order, trees.is_number), keys, epochs, n)
+    valid = _are_valid(trees.Frozen(order, trees.is_number), keys, epochs, n=n)
     if not checks.is_traced(valid) and not np.all(valid):
         wanted = "a permutation, with each of {} once" if as_part(order).permutes else "rows in {}"
         raise ValueError(
@@ -125,8 +124,8 @@ def check_order(order: Order, keys: Key[Array, " k"], epochs: Int[ArrayLike, " t
         )
 
 
-@functools.partial(jax.jit, static_argnames="n")
-def _are_valid(frozen: trees.Frozen, keys: Array, epochs: Array, n: int) -> Bool[Array, " t"]:
+@programs.jit
+def _are_valid(frozen: trees.Frozen, keys: Array, epochs: Array, *, n: int) -> Bool[Array, " t"]:
     order = frozen.thaw()
 
     def valid(key: Array, epoch: Array) -> Array:
@@ -137,6 +136,6 @@ def _are_valid(frozen: trees.Frozen, keys: Array, epochs: Array, n: int) -> Bool
     return lax.map(lambda epoch: jax.vmap(valid, (0, None))(keys, epoch).all(), epochs)
 
 
-@functools.partial(jax.jit, static_argnames="n")
-def _rows(order: trees.Frozen, key: Array, epoch: Array, n: int) -> Int[Array, " n"]:
+@programs.jit
+def _rows(order: trees.Frozen, key: Array, epoch: Array, *, n: int) -> Int[Array, " n"]:
     return draw(order.thaw(), key, epoch, n)[0]

@@ -8,9 +8,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Int, Key, PyTree
 
-from rrmd_jax._util import trees
+from rrmd_jax._util import trees, vectors
 from rrmd_jax.backend.shuffle import permutation
-from rrmd_jax.kernels import vectors
 from rrmd_jax.orders.base import AbstractOrder
 
 

@@ -9,14 +9,28 @@ import numpy as np
 from jaxtyping import Array, Key
 
 from rrmd_jax._util import checks
-from rrmd_jax.drivers.solving.run import Goal, Task, run
-from rrmd_jax.drivers.solving.solve import DEFAULT_PASSES, explain
+from rrmd_jax.drivers import preparing
+from rrmd_jax.drivers.solving.run import NewtonCourse
+from rrmd_jax.drivers.solving.solve import DEFAULT_PASSES, explain, on_host
+from rrmd_jax.drivers.solving.task import Task
 from rrmd_jax.kernels.geometry import as_geometry
-from rrmd_jax.methods.newton.landscape import landscape
-from rrmd_jax.methods.newton.stopping import Ending
+from rrmd_jax.methods.newton.readings import Certificate, Proof
+from rrmd_jax.methods.status import Status
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem, certify_reading
 from rrmd_jax.rows import chunks, stores
+
+_WORDS: dict[Status, Any] = {
+    Status.CONVERGED: "converged",
+    Status.FINISHED: "budget spent",
+    Status.STALLED: "stalled",
+    Status.DIVERGED: "stalled",
+}
+# A gap is relative to f, or to this if f is nearer 0.
+_LEAST_OBJECTIVE = 1e-3
+# f's error is about the square of x's, so this power of `tol` is more than x needs. The limits are
+# by the bits of a float.
+_TOL_POWER, _COARSEST_TOL, _FINEST_TOL = 2 / 3, 1e-2, {32: 1e-3, 64: 1e-8}
 
 
 class Answer(NamedTuple):
@@ -81,39 +95,42 @@ def solve(
     passes = _budget(problem) if passes is None else checks.count("passes", passes)
     key = jax.random.key(0) if key is None else checks.random_keys("key", key)
     tol = checks.number("tol", tol, zero=True)
-    twin, into, back, doublings = problem.twin()
+    solved, into, back, doublings = problem.reformulation()
     start = into(problem.x0 if x0 is None else _warm_start(problem, x0))
     # An exact fit has f = 0, to which no gap is small.
-    least = 1e-3 * min(1, float(problem.magnitude))
-    goal = _Certified(twin, tol, least, problem.rounding(start.dtype))
-    # f's error is about the square of x's.
-    digits = max(min(tol ** (2 / 3), 1e-2), 1e-3 if jnp.finfo(start.dtype).bits < 64 else 1e-8)
-    checking = min(twin.certificate_passes, passes - 1)
-    land, z = landscape(twin.objective, as_geometry(problem.kernel), start, None)
-    result = run(Task(land, z, digits, float(passes - checking), key, goal), progress)
-    advice, ending = explain(result), Ending(int(result.ending))
+    least = _LEAST_OBJECTIVE * min(1, float(problem.magnitude))
+    goal = _Goal(solved, tol, least, problem.rounding(start.dtype))
+    x_tol = max(min(tol**_TOL_POWER, _COARSEST_TOL), _FINEST_TOL[jnp.finfo(start.dtype).bits])
+    checking, domain = (
+        min(solved.certificate_passes, passes - 1),
+        as_geometry(problem.kernel).domain,
+    )
+    f = preparing.known_objective(solved.objective, start)
+    task = Task.of(f, domain, start, None, x_tol, passes - checking, key, goal)
+    # Nobody edits these losses. Where a pass is quick, the host would take as long as it does.
+    is_quick = not chunks.is_large(stores.listed(f.data))
+    result = on_host(NewtonCourse(task, in_stretches=is_quick), progress=progress)
+    solution, status = result.solution(task), Status(int(result.status))
 
-    value, grad = result.point.value, land.chart.layout.unflatten(result.point.raw_grad)
-    certificate = np.inf
-    if checking == twin.certificate_passes:
-        certificate = float(certify_reading(twin, result.params, value, grad))
-    resolved = ending == Ending.CONVERGED and goal.allows(certificate, float(value))
-    if resolved or goal.proves(certificate, float(value)):
-        status = "converged"
-    elif ending == Ending.RUNNING:
-        status = "budget spent"
-    else:
-        status = "stalled"
-        advice = advice or "solve stalled: rounding keeps the certificate above tol."
+    value, certificate = result.point.value, np.inf
+    if checking == solved.certificate_passes:
+        grad = task.objective.parts.packing.unflatten(result.point.grad)
+        certificate = float(certify_reading(solved, solution.params, value, grad))
+    if goal.proves(certificate, float(value)):
+        status = Status.CONVERGED
+    elif status == Status.CONVERGED and not goal.allows(certificate, float(value)):
+        status = Status.STALLED
+    if status not in (Status.CONVERGED, Status.FINISHED):
+        advice = explain(task, result) or "solve stalled: rounding keeps the certificate above tol."
         warnings.warn(f"{advice} {problem.diagnosis() or ''}".strip(), RuntimeWarning, stacklevel=2)
-    moves, spent = (int(np.asarray(a)[-1]) for a in (result.history.epochs, result.history.passes))
-    own = int(result.steps) + 1 if moves else 0
+    own = int(result.record.steps) + 1 if int(result.record.accepted_steps) else 0
+    spent = int(np.asarray(solution.history.passes)[-1]) + checking
     objective = float(np.ldexp(float(value), int(doublings)))  # pyright: ignore[reportArgumentType]
-    x = np.array(back(result.params))
-    return Answer(x, objective, certificate, status, own, spent + checking - own)
+    x = np.array(back(solution.params))
+    return Answer(x, objective, certificate, _WORDS[status], own, spent - own)
 
 
-class _Certified(Goal):
+class _Goal(Certificate):
     problem: Problem
     tol: float
     least: float
@@ -133,11 +150,12 @@ class _Certified(Goal):
     def allows(self, certificate: Any, value: Any) -> Any:
         return (certificate <= self.target(value)) | (certificate <= self.rounding)
 
-    def verdicts(self, x: Array, value: Array, grad: Array) -> tuple[Array, Array]:
+    def proof(self, x: Array, value: Array, grad: Array) -> Array:
         if self.problem.certificate_passes:
-            return super().verdicts(x, value, grad)
+            return jnp.int32(Proof.NONE)
         certificate = certify_reading(self.problem, x, value, grad)
-        return self.proves(certificate, value), self.allows(certificate, value)
+        allowed = jnp.where(self.allows(certificate, value), Proof.NONE, Proof.AGAINST)
+        return jnp.where(self.proves(certificate, value), Proof.OPTIMAL, allowed).astype(jnp.int32)
 
 
 def _budget(problem: Problem) -> int:
@@ -151,10 +169,10 @@ def _warm_start(problem: Problem, x0: Any) -> Array:
     """A user's start, moved off the boundary."""
     own = np.asarray(problem.x0)
     x0 = inputs.shaped("x0", x0, own.shape, complex_ok=np.iscomplexobj(own)).astype(own.dtype)
-    if not problem.nonnegative:
+    if problem.domain.is_everywhere:
         return jnp.asarray(x0)
     inputs.require_nonnegative("x0", x0, "this problem needs x ≥ 0")
-    if problem.multiplier and abs(x0.sum() - 1) > 1e-2:
+    if problem.domain.restricted and abs(x0.sum() - 1) > 1e-2:
         raise ValueError(f"x0 must sum to 1, but sums to {x0.sum():.6g}: divide it by that.")
     x0 = np.maximum(x0, np.finfo(own.dtype).eps ** 1.5 * own) if x0.any() else own
-    return jnp.asarray(x0 / x0.sum() if problem.multiplier else x0)
+    return jnp.asarray(x0 / x0.sum() if problem.domain.restricted else x0)

@@ -10,19 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact
 
-from rrmd_jax._util import arrays
+from rrmd_jax._util import arrays, programs
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.box import Everywhere
+from rrmd_jax.domains.simplex import Simplices
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_float
 
 
-class Twin(NamedTuple):
+class Reformulation(NamedTuple):
     """A problem in other variables, which rounding harms less, and the maps there and back."""
 
     problem: "Problem"
     into: Callable[[Array], Array]
     back: Callable[[Array], Array]
-    doublings: ArrayLike = 0  # The original's f is the twin's, doubled so often.
+    doublings: ArrayLike = 0  # The original's f is this one's, doubled so often.
 
 
 class Problem(eqx.Module):
@@ -73,18 +76,18 @@ class Problem(eqx.Module):
         """The passes that `raw_certificate` makes itself."""
         return 0
 
-    def twin(self) -> Twin:
+    def reformulation(self) -> Reformulation:
         """What is solved and certified in this problem's place."""
-        return Twin(self, lambda x: x, lambda x: x)
+        return Reformulation(self, lambda x: x, lambda x: x)
 
     def diagnosis(self) -> str | None:
         """What it means for this problem if f has no minimiser."""
         return None
 
     @property
-    def nonnegative(self) -> bool:
-        """Whether x ≥ 0 is a constraint."""
-        return False
+    def domain(self) -> Domain:
+        """The problem's own constraints. Any that it has include x ≥ 0."""
+        return Everywhere()
 
     @property
     def multiplier(self) -> int:
@@ -109,8 +112,8 @@ class SimplexProblem(Problem):
     """An f for which f(cx) = f(x) − m log c. So the multiplier is known beforehand: it is m."""
 
     @property
-    def nonnegative(self) -> bool:
-        return True
+    def domain(self) -> Domain:
+        return Simplices(-1)
 
     @property
     def magnitude(self) -> Array | float:
@@ -123,17 +126,17 @@ class SimplexProblem(Problem):
         return jnp.where(on_simplex, gap, jnp.nan)
 
 
-@jax.jit
+@programs.jit
 def _certify(problem: Problem, x: Array) -> Float[Array, ""]:
-    twin, into, *_ = problem.twin()
-    return certify_reading(twin, into(x), *twin.objective.value_and_grad(into(x)))
+    other, into, *_ = problem.reformulation()
+    return certify_reading(other, into(x), *other.objective.value_and_grad(into(x)))
 
 
-@jax.jit
+@programs.jit
 def certify_reading(problem: Problem, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
     with jax.default_matmul_precision("highest"):
         certificate = problem.raw_certificate(x, value, grad)
-    outside = jnp.isnan(certificate) | (jnp.any(x < 0) if problem.nonnegative else False)
+    outside = jnp.isnan(certificate) | (False if problem.domain.is_everywhere else jnp.any(x < 0))
     return jnp.where(outside, jnp.inf, jnp.maximum(certificate, 0))
 
 

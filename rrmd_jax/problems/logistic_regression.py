@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrmd_jax._util import arrays, checks, precision, trees
+from rrmd_jax._util import arrays, checks, precision, programs, trees
 from rrmd_jax._util.precision import widened
 from rrmd_jax.kernels import Affine, Euclidean
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs
-from rrmd_jax.problems.base import Problem, Twin, ratio
+from rrmd_jax.problems.base import Problem, Reformulation, ratio
 from rrmd_jax.problems.poisson_counts import divergence
 from rrmd_jax.rows import weights as row_weights
 from rrmd_jax.rows.matrix import Entries, Matrix, as_matrix, row_term, squared
@@ -101,7 +101,7 @@ def _parts(objective: Any) -> tuple[Matrix, Array, Array]:
     return objective.loss.layout.matrix(rows, *weights), signs, objective.loss.penalties
 
 
-@jax.jit
+@programs.jit
 def _scales(objective: FiniteSum) -> tuple[Array, Array]:
     """t and L."""
     matrix, signs, penalties = _parts(objective)
@@ -111,7 +111,7 @@ def _scales(objective: FiniteSum) -> tuple[Array, Array]:
     return jnp.sqrt(diagonal), widest / 4 + jnp.max(penalties / diagonal)
 
 
-@jax.jit
+@programs.jit
 def _centring(objective: FiniteSum) -> tuple[Array, Array]:
     """The features' means, with 0 for the intercept's column, and t about those means."""
     matrix, signs, penalties = _parts(objective)
@@ -160,19 +160,21 @@ class Logistic(Problem):
     def certificate_passes(self) -> int:
         return int(self._has_gap and self._centring is not None)
 
-    def twin(self) -> Twin:
+    def reformulation(self) -> Reformulation:
         # A feature with a large offset is nearly the intercept's column.
         if self._centring is None:
-            return super().twin()
+            return super().reformulation()
         means, scale = self._centring
         matrix, _, penalties = _parts(self.objective)
         loss = _LogisticLoss(_Centred(means, isinstance(matrix.rows, SparseMatrix)), penalties)
-        twin = trees.replace(self, objective=trees.replace(self.objective, loss=loss), _scale=scale)
+        other = trees.replace(
+            self, objective=trees.replace(self.objective, loss=loss), _scale=scale
+        )
 
         def shift(sign: int) -> Any:
             return lambda x: x.at[-1].add(sign * jnp.sum(means * x))
 
-        return Twin(twin, shift(1), shift(-1))
+        return Reformulation(other, shift(1), shift(-1))
 
     def diagnosis(self) -> str | None:
         if self._has_gap:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import arrays, checks, functions, trees
+from rrmd_jax._util import arrays, checks, functions, programs, trees
 from rrmd_jax.problems import inputs
 from rrmd_jax.rows import storing
 from rrmd_jax.rows.matrix import same
@@ -89,12 +89,12 @@ def _slack(images: Array) -> Array:
     return 1e-4 * jnp.abs(images).max()
 
 
-@jax.jit
+@programs.jit
 def _column_totals(matrix: Views) -> Array:
     return matrix.column_sums(jnp.ones(matrix.measured.shape), same)
 
 
-@jax.jit
+@programs.jit
 def _is_linear(matrix: Views) -> Array:
     x, y = jax.random.normal(jax.random.key(0), (2, *matrix.layout.shape), matrix.dtype)
     factor = -2j if jnp.iscomplexobj(x) else -2
@@ -104,7 +104,7 @@ def _is_linear(matrix: Views) -> Array:
     return _by_view((misses <= slack) & (images[3] == 0)).all(1)
 
 
-@jax.jit
+@programs.jit
 def _keeps_sign(matrix: Views) -> Array:
     """Tried on points with ever fewer entries, in which negative ones are ever less hidden."""
     shape = matrix.layout.shape

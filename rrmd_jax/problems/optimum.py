@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from rrmd_jax._util import arrays
+from rrmd_jax._util import arrays, programs
 from rrmd_jax.backend import platform
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem
@@ -77,7 +77,7 @@ def reference(problem: Problem, start: Any = None) -> Reference:
     is_complex = jnp.iscomplexobj(problem.x0)
     start = inputs.shaped("start", start, problem.x0.shape, complex_ok=is_complex)
     start = start.astype(np.complex128 if is_complex else np.float64)
-    if problem.nonnegative:
+    if _is_nonnegative(problem):
         inputs.require_nonnegative("start", start, "this problem needs x ≥ 0")
     if not np.isfinite(evaluate(problem, start)):
         raise ValueError("The objective is not finite at start: leave it out to use problem.x0.")
@@ -89,7 +89,7 @@ def reference(problem: Problem, start: Any = None) -> Reference:
         return Reference(x, float(evaluate(problem, x)), float(problem.certificate(x)))
 
 
-@jax.jit
+@programs.jit
 def _values(problem: Problem, points: Array) -> Array:
     return jax.lax.map(problem.objective.value, points, batch_size=chunks.POINTS_AT_PEAK)
 
@@ -97,7 +97,7 @@ def _values(problem: Problem, points: Array) -> Array:
 # SciPy's points are vectors, whatever the shape of the problem's.
 
 
-@jax.jit
+@programs.jit
 def _value(problem: Problem, x: Array) -> Array:
     """The Lagrangian, which has the same minimum over x ≥ 0 as f has over the simplex."""
     return problem.objective.value(x.reshape(problem.x0.shape)) + problem.multiplier * (
@@ -105,26 +105,30 @@ def _value(problem: Problem, x: Array) -> Array:
     )
 
 
-@jax.jit
+@programs.jit
 def _grad(problem: Problem, x: Array) -> Array:
     return problem.objective.grad(x.reshape(problem.x0.shape)).ravel() + problem.multiplier
 
 
-@jax.jit
+@programs.jit
 def _hessian_times(problem: Problem, x: Array, v: Array) -> Array:
     return jax.jvp(lambda x: _grad(problem, x), (x,), (v,))[1]
 
 
-@jax.jit
+@programs.jit
 def _units(problem: Problem, x: Array) -> Array:
     """Lengths along which f has curvature 1."""
     curvature = problem.curvature(x.reshape(problem.x0.shape)).ravel()
     return jnp.where(curvature > 0, curvature**-0.5, jnp.where(x == 0, 1, jnp.abs(x)))
 
 
+def _is_nonnegative(problem: Problem) -> bool:
+    return not problem.domain.is_everywhere
+
+
 def feasible(problem: Problem, x: np.ndarray) -> np.ndarray:
-    x = x.clip(0) if problem.nonnegative else x
-    return x / x.sum() if problem.multiplier else x
+    x = x.clip(0) if _is_nonnegative(problem) else x
+    return x / x.sum() if problem.domain.restricted else x
 
 
 def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
@@ -139,7 +143,7 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
 
     value = float(_value(problem, x))
     # f may be infinite on the boundary, so the first rounds only go most of the way there.
-    for floor in ([0.1, 0.01] if problem.nonnegative else []) + [0] * 6:
+    for floor in ([0.1, 0.01] if _is_nonnegative(problem) else []) + [0] * 6:
         size = abs(value) or 1.0
         units = np.asarray(_units(problem, x)) * np.sqrt(size)
         found = optimize.minimize(
@@ -148,7 +152,7 @@ def _descend(problem: Problem, x: np.ndarray) -> np.ndarray:
             args=(units, size),
             method="L-BFGS-B",
             jac=True,
-            bounds=optimize.Bounds(floor * x / units, np.inf) if problem.nonnegative else None,
+            bounds=optimize.Bounds(floor * x / units, np.inf) if _is_nonnegative(problem) else None,
             options={"ftol": 1e-14, "gtol": 0, "maxiter": 30 if floor else 500, "maxcor": 20},
         )
         x = feasible(problem, units * found.x.view(x.dtype))
@@ -162,7 +166,7 @@ def _polish(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Newton steps, judged by the gap, which still falls when f has no digits left to show it."""
     best, gap = x, problem.certificate(x.reshape(problem.x0.shape))
     steps = [_newton_step] * 6
-    if problem.nonnegative and x.size <= _MOST_FOR_DENSE:
+    if _is_nonnegative(problem) and x.size <= _MOST_FOR_DENSE:
         steps = [_newton_step] * 3 + [_bounded_newton_step] * 8 + steps
     for step in steps:
         if gap <= problem.rounding(x.dtype):
@@ -191,7 +195,7 @@ def _newton_step(problem: Problem, x: np.ndarray) -> np.ndarray:
     from scipy.sparse import linalg
 
     grad = np.asarray(_grad(problem, x))
-    free = (x > 0) | (grad < 0) | (not problem.nonnegative)
+    free = (x > 0) | (grad < 0) | problem.domain.is_everywhere
     units = np.asarray(_units(problem, x)) * free
 
     def product(v: np.ndarray) -> np.ndarray:

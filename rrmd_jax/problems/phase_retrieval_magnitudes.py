@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from rrmd_jax._util import indexes, precision, trees
+from rrmd_jax._util import indexes, precision, programs, trees
 from rrmd_jax._util.precision import widened
 from rrmd_jax.kernels import Affine, Power
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs, operators
-from rrmd_jax.problems.base import Problem, Twin, ratio
+from rrmd_jax.problems.base import Problem, Reformulation, ratio
 from rrmd_jax.rows import weights as row_weights
 from rrmd_jax.rows.matrix import Matrix, as_matrix, row_term, squared
 from rrmd_jax.rows.operator import Views
@@ -92,7 +92,7 @@ def _parts(objective: Any) -> tuple[Matrix, Array]:
     return objective.loss.layout.matrix(rows, *weights), b
 
 
-@jax.jit
+@programs.jit
 def _scales(objective: FiniteSum) -> tuple[Array, Array]:
     """t and L."""
     matrix, b = _parts(objective)
@@ -105,7 +105,7 @@ def _scales(objective: FiniteSum) -> tuple[Array, Array]:
     return scale, matrix.largest(jnp.maximum(4.5 * norms**2, 4 * b**2 * norms))
 
 
-@jax.jit
+@programs.jit
 def _spectral_start(objective: FiniteSum, scale: Array) -> Array:
     """The leading eigenvector of Σ T(b²) aaᴴ, with rows and columns brought to one length.
 
@@ -151,7 +151,7 @@ def _leading_vector(operator: Callable[[Array], Array], guess: Array) -> Array:
     return (leading * jnp.where(leading[0] == 0, 1, jnp.sign(leading[0]).conj())) @ basis
 
 
-@jax.jit
+@programs.jit
 def _unit(b: Array) -> tuple[Array, Array]:
     """A power of two near the largest magnitude, and its exponent."""
     exponent = jnp.frexp(jnp.max(jnp.abs(lax.stop_gradient(b))))[1]
@@ -165,13 +165,13 @@ class PhaseRetrieval(Problem):
     def certifies(self) -> str:
         return "residual"
 
-    def twin(self) -> Twin:
+    def reformulation(self) -> Reformulation:
         # f goes with the fourth power of the units. A power of two changes them without rounding.
         rows, b, *weights = self.objective.data
         unit, exponent = _unit(b)
         objective = trees.replace(self.objective, data=(rows, b / unit, *weights))
-        twin = trees.replace(self, objective=objective, _scale=self._scale / unit)
-        return Twin(twin, lambda x: x / unit, lambda x: x * unit, 4 * exponent)
+        other = trees.replace(self, objective=objective, _scale=self._scale / unit)
+        return Reformulation(other, lambda x: x / unit, lambda x: x * unit, 4 * exponent)
 
     def raw_certificate(self, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
         matrix, b = _parts(self.objective)

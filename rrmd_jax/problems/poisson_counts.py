@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rrmd_jax._util import arrays, checks, precision
+from rrmd_jax._util import arrays, checks, precision, programs
 from rrmd_jax._util.precision import widened
+from rrmd_jax.domains.base import Domain
+from rrmd_jax.domains.box import Orthant
 from rrmd_jax.kernels import Burg
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.problems import inputs, operators
-from rrmd_jax.problems.base import Problem, Twin, ratio
+from rrmd_jax.problems.base import Problem, Reformulation, ratio
 from rrmd_jax.rows import weights as row_weights
 from rrmd_jax.rows.matrix import Matrix, as_matrix, row_term, squared
 
@@ -161,7 +163,7 @@ def _parts(objective: Any) -> tuple[Matrix, Array, Array | float]:
     )
 
 
-@jax.jit
+@programs.jit
 def _scales(objective: Any) -> tuple[Array, ...]:
     """The start, Burg's σ, L, and the means of the columns, of the counts and of the background."""
     matrix, b, background = _parts(objective)
@@ -181,16 +183,16 @@ class Poisson(Problem):
     _background: Float[Array, ""]
 
     @property
-    def nonnegative(self) -> bool:
-        return True
+    def domain(self) -> Domain:
+        return Orthant()
 
     @property
     def magnitude(self) -> Array | float:
         return jnp.where(self._counts > 0, self._counts, 1 / self.objective.size)
 
-    def twin(self) -> Twin:
+    def reformulation(self) -> Reformulation:
         # Any value of an unknown that no row sees is as good, and 0 claims the least.
-        return Twin(self, lambda x: x, lambda x: jnp.where(self._sensitivity > 0, x, 0))
+        return Reformulation(self, lambda x: x, lambda x: jnp.where(self._sensitivity > 0, x, 0))
 
     def raw_certificate(self, x: Array, value: Array, grad: Array) -> Float[Array, ""]:
         # f ≥ 0, which is the better bound where the counts can be fitted exactly.

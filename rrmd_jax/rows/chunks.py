@@ -60,6 +60,7 @@ class Cost(NamedTuple):
     row_bytes: int  # of the intermediate values for each row, beside the row itself
     reads: int  # how often the compiled kernels go through dense rows
     vectors: int  # the most that one row product has
+    vector_bytes: int  # the most that they take, with sparse rows too
 
 
 def stay_in_place(rows: Chosen) -> bool:
@@ -81,12 +82,15 @@ def stay_in_place(rows: Chosen) -> bool:
 def cost(summed: Callable, rows: PyTree) -> Cost:
     """That of `summed(rows)`, for the types of `TRIAL_ROWS` rows."""
     jaxpr = jax.make_jaxpr(summed)(rows).jaxpr
-    products = [pair for pair in primitive.found_in(jaxpr) if pair[0].longest is None]
+    found = list(primitive.found_in(jaxpr))
+    products = [pair for pair in found if pair[0].longest is None]
+    sizes = (math.prod(some.shape_of(Factor.X, form)) * form.dtype.itemsize for form, some in found)
     vectors = (operands.shape_of(Factor.X, form)[1] for form, operands in products)
     return Cost(
         max(1, trees.byte_size(list(_by_row(jaxpr, jaxpr.invars))) // TRIAL_ROWS),
         sum(native.suits(*product) for product in products),
         max(vectors, default=1),
+        max(sizes, default=0),
     )
 
 
@@ -116,7 +120,9 @@ def of_pass(
         is_whole = n * found.row_bytes <= budget
         return n if is_whole else max(_FEWEST_ROWS, budget // (found.row_bytes + copied))
 
-    least, capacity = max(_CPU_BYTES, 4 * trees.byte_size(x)), memory.device_capacity()
+    # Each chunk adds its own sums to the total, which has to be a small part of its work.
+    sums = max(trees.byte_size(x), found.vector_bytes)
+    least, capacity = max(_CPU_BYTES, 4 * sums), memory.device_capacity()
     shared = _DEVICE_BYTES if capacity is None else int(_SHARE_OF_DEVICE * capacity)
     on_device = fitting(max(least, shared // runs))
     # A call to the host for each chunk costs more than the cache can save.

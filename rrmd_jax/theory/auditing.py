@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Key, PyTree
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import checks, programs
 from rrmd_jax.backend import platform
 from rrmd_jax.backend.shuffle import permutation
 from rrmd_jax.drivers.stepping import Stepper
@@ -129,7 +129,7 @@ def _run(
 _draw = eqx.filter_jit(draw)
 
 
-@jax.jit
+@programs.jit
 def _with_samples(rows: Array, key: Array, epoch: Array, samples: Array) -> Int[Array, "trials n"]:
     key = jax.random.fold_in(jax.random.fold_in(key, np.uint32(2**32 - 2)), epoch)
     fresh = jax.vmap(lambda i: permutation(jax.random.fold_in(key, i), len(rows)))(samples)

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Key, PyTree
 
-from rrmd_jax._util import checks
-from rrmd_jax.kernels import Kernel, vectors
+from rrmd_jax._util import checks, programs, vectors
+from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.objectives.objective import as_float
 
@@ -60,7 +60,7 @@ def gamma(least: Float[Array, " m"], blocks: ArrayLike) -> Float[Array, ""]:
     return jnp.where(blocks == 1, 1, jnp.sqrt(8 * jnp.fmin(blocks, jnp.e * (2 + 3 * spread))))
 
 
-@jax.jit
+@programs.jit
 def extremes(kernel: Kernel, dual: PyTree, radius: ArrayLike) -> tuple[PyTree, PyTree]:
     """`curvatures` around a dual point."""
     layout = block_dots(kernel, dual, dual)

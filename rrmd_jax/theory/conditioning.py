@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Key, PyTree
 
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import checks, programs, trees
 from rrmd_jax.backend import platform
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels.geometry import as_geometry
@@ -96,7 +96,7 @@ def _coins(rng: np.random.Generator) -> np.ndarray:
     return rng.random((_PAIRS, 1)) < 0.5
 
 
-@jax.jit
+@programs.jit
 def _ratios(
     kernel: Kernel, x: PyTree, delta: Array, duals: Array, ways: Array, probe: Array
 ) -> Float[Array, " pairs"]:
@@ -110,7 +110,7 @@ def _ratios(
 
     def ratio(dual: Array, way: Array) -> Array:
         p = unravel(dual)
-        if as_geometry(kernel).restricted:  # Many dual points then stand for one point.
+        if as_geometry(kernel).domain.restricted:  # Many dual points then stand for one point.
             p = kernel.mirror(kernel.inverse(p))
         # Aim just short of δ, so that rounding seldom puts the pair out of reach.
         q = trees.add(p, trees.scale(delta * (1 - 1e-9), unit(unravel(way))))

@@ -24,7 +24,7 @@ def require_order(order: Order) -> None:
 
 def departures(solver: Any) -> tuple[str, ...]:
     """The options that void the guarantees, but can still be audited. Other parts are refused."""
-    if not traits.is_plain(solver):
+    if not traits.of(solver).is_mirror_descent:
         raise TypeError(
             "The theory covers only rr.Solver, with its own init and epoch; "
             f"got {type(solver).__name__}."

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, PyTree
 
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import checks, trees, vectors
 from rrmd_jax.backend import platform
-from rrmd_jax.kernels import Kernel, vectors
+from rrmd_jax.kernels import Kernel
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
 from rrmd_jax.rows import chunks

@@ -8,9 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from rrmd_jax._util import checks
+from rrmd_jax._util import checks, programs, vectors
 from rrmd_jax.backend import platform
-from rrmd_jax.kernels import vectors
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
 from rrmd_jax.rows import chunks
@@ -99,7 +98,7 @@ def _measure(f: FiniteSum, points: PyTree, lower: float) -> tuple[np.ndarray, np
     return np.maximum(values - lower, 0), squares
 
 
-@jax.jit
+@programs.jit
 def _moments(f: FiniteSum, points: PyTree) -> tuple[Array, Array, Array]:
     def at(x: PyTree) -> tuple[Array, Array, Array]:
         def of_row(row: Array) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax._util import trees
-from rrmd_jax.kernels import Custom, Kernel, vectors
+from rrmd_jax._util import programs, trees, vectors
+from rrmd_jax.kernels import Custom, Kernel
 from rrmd_jax.kernels.geometry import UserGeometry, as_geometry
 from rrmd_jax.kernels.stationarity import measure
 from rrmd_jax.methods.solver import Solver, State, estimator_of, step
@@ -68,7 +68,7 @@ class Survey(NamedTuple):
     noise: Array  # How much rounding may have changed f.
 
 
-@jax.jit
+@programs.jit
 def region_of(f: FiniteSum, solver: Solver, state: State, delta: ArrayLike, n: ArrayLike) -> Region:
     kernel, radius = as_geometry(solver.kernel), jnp.asarray(delta) / 2
     parts = jax.tree.leaves(kernel, lambda node: isinstance(node, Custom | UserGeometry))
@@ -83,7 +83,7 @@ def region_of(f: FiniteSum, solver: Solver, state: State, delta: ArrayLike, n: A
     return Region(radius, least, jnp.max(greatest / least), eps, blur, jnp.sum(greatest * primal))
 
 
-@jax.jit
+@programs.jit
 def try_orders(
     f: FiniteSum,
     solver: Solver,
@@ -124,7 +124,7 @@ def try_orders(
     return lax.map(trial, orders)
 
 
-@jax.jit
+@programs.jit
 def survey(
     f: FiniteSum,
     solver: Solver,

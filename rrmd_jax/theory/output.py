@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key, PyTree
 
 from rrmd_jax import schedules
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import checks, programs, trees
+from rrmd_jax.drivers import preparing
 from rrmd_jax.drivers.stepping import Stepper
-from rrmd_jax.methods import traits
 from rrmd_jax.methods.solver import Solver
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
@@ -71,14 +71,14 @@ def start_run(
     x0, key = as_start(f, x0), checks.random_keys("key", key)
     f.require_exact("The theory")
     epochs = checks.count("epochs", epochs)
-    traits.check_run(f, x0, [solver], key[None], epochs)
+    f, solvers = preparing.prepared(f, x0, [solver], key[None], epochs)
     steps = schedules.table(solver.step_size, epochs)
     if not checks.is_traced(steps) and not np.any(steps):
         raise ValueError(f"step_size is 0 in all {epochs} epochs: give a positive one.")
-    return Stepper(f, x0, [solver], key, epochs), jnp.asarray(steps)
+    return Stepper(f, x0, solvers, key, epochs), jnp.asarray(steps)
 
 
-@jax.jit
+@programs.jit
 def _draw(key: Key[Array, ""], steps: Array) -> Int[Array, ""]:
     # The orders fold in epoch numbers, none of which is this large.
     key = jax.random.fold_in(key, np.uint32(2**32 - 1))

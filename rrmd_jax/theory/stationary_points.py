@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from rrmd_jax._util import checks
-from rrmd_jax.kernels import Kernel, vectors
+from rrmd_jax._util import checks, vectors
+from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.kernels.stationarity import measure

@@ -52,13 +52,15 @@ def anywhere(flags: PyTree) -> Bool[Array, ""]:
 
 def _updates(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> PyTree:
     if isinstance(kernel, Blocks):
-        return kernel.map_parts(lambda part: functools.partial(_updates, part), x, target, incoming)
+        return kernel.parts.map(lambda part: functools.partial(_updates, part), x, target, incoming)
     # Updates that are coarser than the parameters can miss even a simplex's sum.
     coarse = _eps(incoming) > _eps(x)
-    if not kernel.slanted and not (coarse and kernel.restricted):
+    if not kernel.domain.slanted and not (coarse and kernel.domain.restricted):
         # The inverse map has left the target inside, in its own precision.
         same = jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, target, x))
-        return _aim(kernel, x, target if same else saturate(kernel.cast(target, x)), incoming)
+        return _aim(
+            kernel, x, target if same else saturate(kernel.domain.cast(target, x)), incoming
+        )
     return _back_off(kernel, x, target, incoming)
 
 
@@ -85,7 +87,7 @@ def _aim(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> PyTre
 
     updates = jax.tree.map(difference, x, target, incoming)
     landed = jax.tree.map(_apply, x, updates)
-    updates = jax.tree.map(correct, updates, landed, saturate(kernel.interior(landed)))
+    updates = jax.tree.map(correct, updates, landed, saturate(kernel.domain.interior(landed)))
     return jax.tree.map(choose, updates, x, target, incoming)
 
 
@@ -109,9 +111,9 @@ def _back_off(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> 
 
     def attempt(carry: tuple[PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
         caution, _, _ = carry
-        modest = kernel.cast(jax.tree.map(mix, caution, x, target, centre), x)
+        modest = kernel.domain.cast(jax.tree.map(mix, caution, x, target, centre), x)
         updates = _aim(kernel, x, saturate(modest), incoming)
-        inside = kernel.inside(jax.tree.map(_apply, x, updates))
+        inside = kernel.domain.inside(jax.tree.map(_apply, x, updates))
         misses = kernel.spread(jax.tree.map(missed, inside, updates, caution))
         # Not doubled: half of a move would be rounded just as the whole was.
         raised = jax.tree.map(lambda c, miss: jnp.where(miss, 3 * c + _eps(x), c), caution, misses)

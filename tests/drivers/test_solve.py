@@ -250,7 +250,7 @@ def test_a_tall_problem_takes_fewer_passes_by_epochs(kernel, l1, dtype, model, m
         return sol.history.passes[-1]
 
     with_epochs = solve()
-    monkeypatch.setattr("rrmd_jax.methods.newton.reshuffled._FEWEST_BATCHES", 1000)
+    monkeypatch.setattr("rrmd_jax.methods.newton.svrg._FEWEST_BATCHES", 1000)
     assert with_epochs < 0.8 * solve()
 
 

@@ -132,7 +132,7 @@ def exact_inverses(case_name):
 def test_value_and_mirror_map(case, dtype):
     found, tolerance = primal(case, dtype), 32 * np.finfo(dtype).eps
     # A sum that is 1 in single precision need not be in double.
-    assert found["contains"].all() or (dtype is np.float64 and case.kernel.restricted)
+    assert found["contains"].all() or (dtype is np.float64 and case.kernel.domain.restricted)
     assert found["value"].dtype == found["mirror"].real.dtype == dtype
     for i, mirror in enumerate(exact_mirrors(case.name)):
         value = REFERENCES[case.name].value(exact(pairs(case.name)[0][i]))
@@ -158,7 +158,7 @@ def test_divergence_and_dual_distance_of_close_points(case, dtype):
 def test_divergence_at_every_size(case):
     """Pairs beside the inverse of each dual point, so also hard against the boundary."""
     found, count = dual(case, np.float32), len(pairs(case.name)[0])
-    if case.kernel.restricted:
+    if case.kernel.domain.restricted:
         ys = found["x"][[2, 3, 4, 5, 5, 5, 5]]
         xs = (
             ys

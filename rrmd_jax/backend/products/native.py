@@ -92,11 +92,21 @@ def lower(context: mlir.LoweringRuleContext, *given: Any, form: Form) -> Any:
     if form.longest is None:
         attributes = _dense_attributes(transposed, form.first_column, kernels().register_bytes)
         return jax.ffi.ffi_lowering(_DENSE)(context, *given, **attributes)
-    if not form.interleaved:
+    if not form.interleaved and not _pays_to_interleave(form, Operands.of(form, context.avals_in)):
         return jax.ffi.ffi_lowering(_SPARSE)(
             context, *given, transposed=transposed, interleaved=False
         )
     return mlir.lower_fun(_interleaved, multiple_results=False)(context, *given, form=form)
+
+
+def _pays_to_interleave(form: Form, operands: Operands) -> bool:
+    """Side by side, the vectors' entries for a column share a cache line. But they are copied."""
+    (_, vectors, width), rows = (
+        operands.shape_of(Factor.X, form),
+        operands.shape_of(Factor.U, form)[2],
+    )
+    entries = rows * operands.columns.shape[0] / max(1, operands.offsets.shape[0] - 1)
+    return vectors > 1 and entries > 2 * width
 
 
 def _interleaved(*given: Array, form: Form) -> Array:

@@ -1,4 +1,4 @@
-"""What tells one call of `sweep` from another, as plain values that a checkpoint can keep."""
+"""What tells one call of a driver from another, as plain values that a checkpoint can keep."""
 
 import functools
 import importlib.metadata
@@ -14,13 +14,14 @@ import jax.extend
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax._util import tracing, trees
+from rrmd_jax._util import fingerprints, tracing, trees
 from rrmd_jax._util.functions import unwrap
 from rrmd_jax.backend.products import native
 from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.checkpoint import padded_rows
 from rrmd_jax.drivers.groups import Group
 from rrmd_jax.drivers.loop import Job
+from rrmd_jax.kernels import Kernel
 from rrmd_jax.methods import traits
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.rows import chunks, stores
@@ -33,19 +34,14 @@ def arguments(
     f: Objective, x0: PyTree, solvers: Sequence[Any], keys: Key[Array, " key"], job: Job
 ) -> dict[str, Any]:
     """The arguments that any release can compare, under the words that a refusal uses."""
-    found = {
-        DATA: checksums(f.data),
-        START: checksums(x0),
-        "key": checksums(keys),
+    found = _problem(f, x0, keys) | {
         "record_every": job.record_every,
         "record": job.record is not None,
         "tol": None if job.tol is None else float(np.asarray(job.tol)),
         "number of solvers": len(solvers),
     }
-    for name, tree in f.fixed_arrays().items():
-        found[f"problem (the {name})"] = checksums(tree) or None
     for index, solver in enumerate(solvers):
-        for name, value in traits.settings(solver).items():
+        for name, value in traits.of(solver).settings().items():
             found[solver_part(index, name)] = _plain(value)
     return found
 
@@ -55,15 +51,36 @@ def functions(
 ) -> dict[str, str]:
     """Digests of what the functions compute, which only the same `software` can compare."""
     # For other solvers, the digest of their code has the loss in it.
-    size = next((s.batch_size for s in solvers if traits.carries_training(s)), None)
-    found = {f"problem (the {name})": _digest(*c) for name, c in f.loss_calls(x0, size).items()}
+    size = next((s.batch_size for s in solvers if traits.of(s).carries_training), None)
+    found = _losses(f, x0, size)
     if job.record is not None:
         found["record"] = _digest(job.record, x0)
     key = jax.ShapeDtypeStruct((), groups[0].tasks.key.dtype)
     for index, solver in enumerate(solvers):
-        for name, call in traits.functions(solver, x0, key, f.size).items():  # pyright: ignore[reportArgumentType]
+        for name, call in traits.of(solver).functions(x0, key, f.size).items():  # pyright: ignore[reportArgumentType]
             found[solver_part(index, name)] = _digest(*call)
     return found | {solver_part(int(g.members[0]), "code"): g.shared.code for g in groups}
+
+
+def of_solve(
+    f: Objective, x0: PyTree, kernel: Kernel, l1: PyTree, tol: float, key: Key[Array, ""]
+) -> dict[str, dict]:
+    """The `arguments` and the `functions` of a call of `solve`."""
+    settings = {"kernel": type(kernel).__name__, "l1": _plain(l1), "tol": tol}
+    return {
+        "arguments": _problem(f, x0, key) | settings,
+        "functions": _losses(f, x0, None) | {"kernel": _digest(kernel.mirror, x0)},
+    }
+
+
+def _problem(f: Objective, x0: PyTree, keys: Array) -> dict[str, Any]:
+    fixed = {f"problem (the {name})": checksums(a) or None for name, a in f.fixed_arrays().items()}
+    return {DATA: checksums(f.data), START: checksums(x0), "key": checksums(keys)} | fixed
+
+
+def _losses(f: Objective, x0: PyTree, batch_size: int | None) -> dict[str, str]:
+    calls = f.loss_calls(x0, batch_size)
+    return {f"problem (the {name})": _digest(*call) for name, call in calls.items()}
 
 
 def solver_part(index: int, name: str) -> str:
@@ -134,4 +151,4 @@ def _plain(setting: Any) -> Any:
 
 
 def _digest(function: Callable, *arguments: Any) -> str:
-    return tracing.fingerprint(unwrap(function), *tracing.abstract(arguments)).digest
+    return fingerprints.of_function(unwrap(function), *tracing.abstract(arguments)).digest

@@ -1,195 +1,171 @@
-"""The loop of `solve`: which model runs when, the budget and the history."""
+"""A run of `solve`: which model takes the steps when, and on which unknowns."""
 
-import time
-from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PyTree
+from jaxtyping import Array, ArrayLike, Bool
 
-from rrmd_jax._util import tracing, trees
-from rrmd_jax.backend import platform
-from rrmd_jax.backend.loops import only_if
-from rrmd_jax.drivers import host
-from rrmd_jax.drivers.solution import History
+from rrmd_jax._util import programs, trees
+from rrmd_jax.backend.loops import when
+from rrmd_jax.drivers.host import Course
+from rrmd_jax.drivers.solution import Solution, up_to
+from rrmd_jax.drivers.solving import working_set
+from rrmd_jax.drivers.solving.task import Result, State, Task
 from rrmd_jax.methods.newton import iteration
-from rrmd_jax.methods.newton.dense import DenseModel, cost_in_passes
-from rrmd_jax.methods.newton.iteration import NewtonState
-from rrmd_jax.methods.newton.landscape import Iterate, Landscape
-from rrmd_jax.methods.newton.limited_memory import LimitedMemory
-from rrmd_jax.methods.newton.model import Model
-from rrmd_jax.methods.newton.stopping import Ending
-
-# Up to the first size the model is dense. Up to the second it becomes so if a run drags on.
-_FEW, _MOST_FOR_DENSE = 300, 2000
-_DENSE_STEPS = 8
-_SECONDS_BETWEEN_REPORTS = 0.25
-_EVERY_STEP, _ENTRIES = 64, 128
+from rrmd_jax.methods.newton.dense import DenseModel
+from rrmd_jax.methods.newton.readings import Proof
+from rrmd_jax.methods.newton.setting import PASS_ROUNDING, Setting, program
+from rrmd_jax.methods.newton.state import NewtonState, Record, entry_of
+from rrmd_jax.methods.status import Reason, Status
 
 
-class Goal(eqx.Module):
-    """A caller's own proof of optimality, from what a step has read anyway. This one has none."""
+class Stage(NamedTuple):
+    """Where a run on the host stands."""
 
-    def verdicts(self, x: PyTree, value: Array, grad: PyTree) -> tuple[Array, Array]:
-        """Whether it proves x optimal, and whether it allows that x is.
+    task: Task  # the run's own, or that of a working set
+    state: State
 
-        Once proved, a run goes on at most as long again, for x to settle. Until it is allowed, a
-        run goes on while it can.
-        """
-        return jnp.array(False), jnp.array(True)
-
-
-class Task(eqx.Module):
-    land: Landscape
-    start: Array
-    tol: ArrayLike
-    budget: ArrayLike
-    key: Key[Array, ""]
-    goal: Goal
+    @property
+    def is_on_subset(self) -> bool:
+        return self.task.objective.parts.subset is not None
 
 
-class _Run(NamedTuple):
-    state: NewtonState
-    history: History
-    proved_at: Float[Array, ""]
+class NewtonCourse(Course[Stage]):
+    """The run for the host's loop.
+
+    Args:
+        task: The task.
+        in_stretches: Whether the limited-memory model's iterations are compiled into a loop with
+            the loss, as under `jit`. That saves a millisecond of each, and costs seconds for a loss.
+    """
+
+    unit = "pass"
+
+    def __init__(self, task: Task, *, in_stretches: bool = False) -> None:
+        self.task, self.length = task, int(task.setting.budget)
+        self._in_stretches, self._handover = in_stretches, task.handover
+
+    def start(self) -> Stage:
+        if not working_set.suits(self.task):
+            return Stage(self.task, self.task.begin())
+        stage = self._stage_at(working_set.survey(self.task, np.asarray(self.task.start)), None)
+        return stage._replace(state=_after_survey(stage.task.setting, stage.state, np.False_))
+
+    def done(self, reached: Stage) -> int:
+        return int(_passes(reached.state))
+
+    def is_over(self, reached: Stage) -> bool:
+        return not _goes_on(reached.state)
+
+    def advance(self, reached: Stage, stretch: int, *, to_entry: bool) -> Stage:
+        task, state = reached
+        limit = np.inf if state.outline.model.is_complete else self._handover or np.inf
+        if self._in_stretches and not state.outline.model.is_complete and not to_entry:
+            state = _iterated(task, state, float(min(self.done(reached) + stretch, limit)))
+        else:
+            state = iteration.iterate(task.objective, task.setting, state)
+        if reached.is_on_subset:
+            return self._checked(Stage(task, state))
+        if limit < np.inf and not _goes_on(state, limit) and _needs_dense(task.setting, state):
+            state = _handed_over(task, state)
+        return Stage(task, state)
+
+    def entry(self, reached: Stage) -> int:
+        return int(reached.state.get(lambda state: state.record.accepted_steps))
+
+    def so_far(self, reached: Stage) -> Solution:
+        solution = self.result(reached).solution(self.task)
+        return up_to(solution, int(entry_of(self.entry(reached), np)))
+
+    def stopped(self, reached: Stage) -> Stage:
+        state = reached.state.opened()
+        if state.status != Status.FINISHED:
+            return reached
+        state = state._replace(status=np.int32(Status.STOPPED))
+        return reached._replace(state=self.task.setting.bundled(state))
+
+    def result(self, reached: Stage) -> Result:
+        """After a working set, only its point's `z` has all the entries."""
+        result = Result.of(reached.state)
+        if not reached.is_on_subset:
+            return result
+        z = working_set.whole_point(self.task, reached.task, np.asarray(result.point.z))
+        return result._replace(point=result.point._replace(z=z))
+
+    def _checked(self, stage: Stage) -> Stage:
+        """The stage, or a new one if its working set will not do."""
+        has_passes = _passes(stage.state) + working_set.PASSES_FOR_A_SET < self.length + 1
+        if _goes_on(stage.state) and not (has_passes and working_set.is_outgrown(stage.state)):
+            return stage
+        survey = working_set.survey(self.task, np.asarray(self.result(stage).point.z))
+        is_outgrown = survey.finds_others(working_set.entries(stage.task))
+        state = _after_survey(stage.task.setting, stage.state, np.bool_(is_outgrown))
+        record, status = state.get(lambda state: (state.record, state.status))
+        if is_outgrown and has_passes and status == Status.FINISHED:
+            return self._stage_at(survey, record)
+        return stage._replace(state=state)
+
+    def _stage_at(self, survey: working_set.Survey, earlier: Record | None) -> Stage:
+        chosen = survey.choice()
+        task = self.task.at(survey.z)
+        task = task if chosen is None else working_set.restricted(task, survey.z, chosen)
+        return Stage(task, task.begin(earlier))
 
 
-class Result(NamedTuple):
-    params: PyTree
-    ending: Int[Array, ""]
-    history: History
-    point: Iterate
-    metric: Array
-    steps: Int[Array, ""]  # failed ones too
+@programs.jit
+def on_device(task: Task) -> Result:
+    """The whole run as one program, for use under `jit`, `vmap` and `grad`."""
+    state = _iterated(task, task.begin(), task.handover or jnp.inf)
+    if task.handover is None:
+        return Result.of(state)
+
+    def with_dense_model() -> Result:
+        return Result.of(_iterated(task, _handed_over(task, state), jnp.inf))
+
+    return when(_needs_dense(task.setting, state), with_dense_model, Result.of(state))
 
 
-def run(task: Task, progress: bool | str) -> Result:
-    size = task.start.size
-    # The limited-memory model needs a true projection to be quick.
-    few = _FEW if task.land.region.projects else _MOST_FOR_DENSE
-    kind = DenseModel if size <= few else LimitedMemory
-    # The cheap model gets the time that the dense one would take, and at most a step an unknown.
-    chance = min(size, round(_DENSE_STEPS * cost_in_passes(task.land.f.size, size)))
-    handover = chance if few < size <= _MOST_FOR_DENSE else None
-    if tracing.is_transformed():
-        return _whole(task, kind, handover)
-    bar = host.progress_bar(progress, 0, int(task.budget), "pass")  # pyright: ignore[reportArgumentType]
-    try:
-        now, result = _in_stretches(task, _start(task, kind), handover, bar)
-        if handover and _needs_dense(task, now):
-            _, result = _in_stretches(task, _hand_over(task, now), None, bar)
-    finally:
-        if bar is not None:
-            bar.close()
-    return result
-
-
-def _in_stretches(task: Task, now: _Run, limit: int | None, bar: PyTree) -> tuple[_Run, Result]:
-    """Back on the host now and then, for the progress bar and for Ctrl-C."""
-    passes, stretch, last = 1.0, 4.0, float(limit or np.inf)
-    while True:
-        began = time.monotonic()
-        now, result, going = _stretch(task, now, min(passes + stretch, last))
-        before, passes = passes, float(now.state.passes)
-        if bar is not None:
-            bar.update(int(passes) - bar.n)
-        if not going or passes >= last:
-            return now, result
-        stretch = max(
-            1.0, (passes - before) * _SECONDS_BETWEEN_REPORTS / (time.monotonic() - began)
-        )
-
-
-@jax.jit(static_argnums=(1, 2))
-def _whole(task: Task, kind: type[Model], handover: int | None) -> Result:
-    now, result, _ = _stretch(task, _start(task, kind), handover or jnp.inf)
-    if handover is None:
-        return result
-    return only_if(
-        _needs_dense(task, now), lambda: _stretch(task, _hand_over(task, now), jnp.inf)[1], result
+@programs.jit
+def _iterated(task: Task, state: State, limit: ArrayLike) -> State:
+    """The state once the run has ended, or has made so many passes."""
+    setting = trees.replace(task.setting, on_host=False)
+    end = lax.while_loop(
+        lambda state: _goes_on(state, limit),
+        lambda state: iteration.iterate(task.objective, setting, state),
+        setting.bundled(state.opened()),
     )
+    return task.setting.bundled(end.opened())
 
 
-def _precisely(function: Callable) -> Callable:
-    """With the method's own matrix products at full precision, like those of a loss."""
-
-    def precise(*arguments: PyTree) -> PyTree:
-        with platform.full_precision():
-            return function(*arguments)
-
-    return precise
+def _passes(state: State) -> Array:
+    return state.get(lambda state: state.record.passes) + PASS_ROUNDING
 
 
-@jax.jit(static_argnums=1)
-@_precisely
-def _start(task: Task, kind: type[Model]) -> _Run:
-    land = task.land
-    state = iteration.start(land, kind, task.start)
-    history = jax.tree.map(lambda entry: jnp.full(_ENTRIES, entry), _entry(land, state))
-    return _Run(state, history, _consult(task, state, jnp.asarray(jnp.inf, float))[0])
+def _goes_on(state: State, limit: ArrayLike | None = None) -> Bool[Array, ""]:
+    goes_on = state.get(lambda state: state.goes_on)
+    return goes_on if limit is None else goes_on & (_passes(state) < limit)
 
 
-@jax.jit
-def _needs_dense(task: Task, now: _Run) -> Bool[Array, ""]:
-    ending = now.state.ending
-    unfinished = (ending == Ending.RUNNING) | (ending == Ending.UNRESOLVED)
-    unproved = _consult(task, now.state, now.proved_at + jnp.inf)[0] == jnp.inf
-    return unfinished & unproved & (now.state.passes + 2 <= task.budget)
+@program
+def _needs_dense(setting: Setting, state: NewtonState) -> Bool[Array, ""]:
+    is_unfinished = (state.status == Status.FINISHED) | (state.reason == Reason.UNRESOLVED)
+    is_unproved = state.point.proof != Proof.OPTIMAL
+    return is_unfinished & is_unproved & setting.affords(state.record.passes + 2)
 
 
-@jax.jit
-@_precisely
-def _hand_over(task: Task, now: _Run) -> _Run:
-    old = now.state
-    new = iteration.start(task.land, DenseModel, old.point.z)
-    new = new._replace(first=old.first, passes=old.passes + 1, steps=old.steps, moves=old.moves)
-    return now._replace(state=new)
+def _handed_over(task: Task, state: State) -> State:
+    z, record = state.get(lambda state: (state.point.z, state.record))
+    return task.at(z).begin(record, DenseModel)
 
 
-@jax.jit
-@_precisely
-def _stretch(task: Task, now: _Run, until: ArrayLike) -> tuple[_Run, Result, Bool[Array, ""]]:
-    land = task.land
-    tol = jnp.asarray(task.tol, task.start.dtype)
-
-    def going(now: _Run) -> Bool[Array, ""]:
-        return (now.state.ending == Ending.RUNNING) & (now.state.passes + 1 <= task.budget)
-
-    def advance(now: _Run) -> _Run:
-        state = iteration.iterate(land, now.state, tol, jnp.asarray(task.budget, float), task.key)
-        proved_at, allowed = _consult(task, state, now.proved_at)
-        early = (state.ending == Ending.CONVERGED) & ~allowed & ~iteration.is_tired(now.state)
-        enough = allowed & (state.passes >= 2 * proved_at + 1)
-        ending = jnp.select([enough, early], [Ending.CONVERGED, Ending.RUNNING], state.ending)
-        state = state._replace(ending=ending.astype(jnp.int32))
-        later = jnp.arange(_ENTRIES) >= jnp.maximum(_slot(state.moves), 1)
-        return _Run(state, trees.select(later, _entry(land, state), now.history), proved_at)
-
-    now = lax.while_loop(lambda now: going(now) & (now.state.passes < until), advance, now)
-    state = now.state
-    x = land.chart.unflatten(state.point.z)
-    result = Result(x, state.ending, now.history, state.point, state.model.metric, state.steps)
-    return now, result, going(now)
-
-
-def _consult(task: Task, state: NewtonState, proved_at: Array) -> tuple[Array, Array]:
-    """The passes after which the goal first proved a point optimal, and if it allows this one."""
-    chart, point = task.land.chart, state.point
-    x, grad = chart.unflatten(point.z), chart.layout.unflatten(point.raw_grad)
-    proved, allowed = task.goal.verdicts(x, point.value, grad)
-    return jnp.where(proved, jnp.minimum(proved_at, state.passes), proved_at), allowed
-
-
-def _entry(land: Landscape, state: NewtonState) -> History:
-    passes = jnp.ceil(state.passes - 1e-3).astype(jnp.int32)
-    return History(state.moves, passes, iteration.objective(land, state.point), None)
-
-
-def _slot(steps: Array) -> Array:
-    """Each step has its own entry at first, and then eight share each doubling."""
-    thinned = _EVERY_STEP + jnp.ceil(8 * jnp.log2(steps / _EVERY_STEP))
-    return jnp.where(steps <= _EVERY_STEP, steps, jnp.minimum(thinned, _ENTRIES - 1))
+@program
+def _after_survey(setting: Setting, state: NewtonState, is_outgrown: Array) -> State:
+    """The state with a survey's pass counted. An end on a set that is outgrown is no end."""
+    record = state.record._replace(passes=state.record.passes + 1).after(setting, state.point)
+    goes_back = is_outgrown & (state.status != Status.DIVERGED)
+    status = jnp.where(goes_back, jnp.int32(Status.FINISHED), state.status)
+    reason = jnp.where(goes_back, jnp.int32(Reason.NONE), state.reason)
+    state = state._replace(record=record, status=status, reason=reason)
+    return setting.bundled(state.ready(setting))

@@ -1,34 +1,34 @@
 """`solve`."""
 
+import dataclasses
+import os
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Key, PyTree
 
 from rrmd_jax._util import checks, tracing
-from rrmd_jax.drivers.solution import Solution, Status
-from rrmd_jax.drivers.solving.implicit import differentiable_run
-from rrmd_jax.drivers.solving.run import Goal, Result, Task, run
+from rrmd_jax.domains.packing import Packing
+from rrmd_jax.drivers import host, preparing
+from rrmd_jax.drivers.checkpoint import identity
+from rrmd_jax.drivers.checkpoint.newton import NewtonCheckpoint
+from rrmd_jax.drivers.solution import Solution
+from rrmd_jax.drivers.solving import implicit
+from rrmd_jax.drivers.solving.run import NewtonCourse
+from rrmd_jax.drivers.solving.task import Result, Task
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels import l1 as l1_term
-from rrmd_jax.kernels.geometry import as_geometry
-from rrmd_jax.methods.newton.coordinates import Packing
-from rrmd_jax.methods.newton.landscape import landscape
-from rrmd_jax.methods.newton.stopping import Ending
+from rrmd_jax.kernels.geometry import Geometry, as_geometry
+from rrmd_jax.methods.status import Reason, Status
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start, overridden
 
 DEFAULT_PASSES = 10_000
-_STATUS = {
-    Ending.RUNNING: Status.FINISHED,
-    Ending.CONVERGED: Status.CONVERGED,
-    Ending.UNRESOLVED: Status.STALLED,
-    Ending.FADED: Status.STALLED,
-    Ending.UNBOUNDED: Status.DIVERGED,
-    Ending.BAD_START: Status.DIVERGED,
-}
+# A little under half of the digits, which is what a minimum's values can resolve.
+_DEFAULT_TOL = {"float32": 1e-3, "float64": 1e-6}
 
 
 def solve(
@@ -40,11 +40,15 @@ def solve(
     passes: int | None = None,
     key: Key[Array, ""] | None = None,
     progress: bool | str = False,
+    *,
+    callback: Callable[[Solution], bool | None] | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Solution:
     """Find a minimiser of a smooth f over the kernel's domain and its boundary.
 
-    There is nothing to tune. It works under `jit` and `vmap`, and `jax.grad` of `params` or of the
-    last objective is that of the exact minimiser. If f is not convex, the minimiser is a local one.
+    There is nothing to tune. Without `progress`, `callback` and `checkpoint` it works under `jit`
+    and `vmap`, and `jax.grad` of `params` or of the last objective is that of the exact minimiser.
+    If f is not convex, the minimiser is a local one.
 
     Args:
         f: The objective.
@@ -55,7 +59,11 @@ def solve(
             10⁻³ in float32.
         passes: The most passes over the data, whatever they are for. The default is 10,000.
         key: The random key of the samples of rows and of the curvature's probes.
-        progress: Whether to show a progress bar, or its label. Not under `jit`, `vmap` or `grad`.
+        progress: Whether to show a progress bar, or its label.
+        callback: A Python function, which gets the `Solution` so far at the start and after each
+            step that is accepted. If it returns True, the run ends there as STOPPED.
+        checkpoint: A file to save to every few seconds and on Ctrl-C. If it exists, the run goes
+            on from it, and ends as an unbroken one would.
 
     Returns:
         The `Solution`. Outside `jit`, a `RuntimeWarning` explains a status of STALLED or DIVERGED.
@@ -68,78 +76,82 @@ def solve(
         >>> print(*(f"{x:.3f}" for x in sol.params), sol.status.name)
         0.583 0.417 CONVERGED
     """
-    task = _as_task(f, x0, kernel, l1, tol, passes, key)
-    if not tracing.is_transformed():
-        result = run(task, progress)
-        status = _STATUS[Ending(int(result.ending))]
-        if advice := explain(result):
-            warnings.warn(advice, RuntimeWarning, stacklevel=2)
-    elif progress:
-        raise ValueError("progress cannot work under jit, vmap or grad.")
+    host.check_options(callback, progress, checkpoint)
+    x0, l1 = as_start(f, x0), l1_term.as_weights(l1)
+    geometry = preparing.known_kernel(as_geometry(kernel), x0)
+    _check_problem(f, x0, geometry, l1)
+    tol = checks.number(
+        "tol", _DEFAULT_TOL[_precision(Packing(x0))] if tol is None else tol, zero=True
+    )
+    passes = DEFAULT_PASSES if passes is None else checks.count("passes", passes)
+    key = jax.random.key(0) if key is None else checks.random_keys("key", key)
+    task = Task.of(preparing.known_objective(f, x0), geometry.domain, x0, l1, tol, passes, key)
+
+    if tracing.is_transformed():
+        solution = implicit.differentiable_run(task)
     else:
-        result = differentiable_run(task)
-        status = jnp.array([_STATUS[ending] for ending in Ending], jnp.int32)[result.ending]
-    x = result.params
+        course, saves = NewtonCourse(task), None
+        if checkpoint is not None:
+            saves = NewtonCheckpoint(
+                checkpoint, identity.of_solve(f, x0, kernel, l1, tol, key), course
+            )
+        result = on_host(course, checkpoint=saves, progress=progress, callback=callback)
+        if advice := explain(task, result):
+            warnings.warn(advice, RuntimeWarning, stacklevel=2)
+        solution = dataclasses.replace(result.solution(task), status=Status(int(result.status)))
+    if not task.objective.parts.packing.is_mixed:
+        return solution
     # A leaf that is less precise than the others may have been rounded onto the boundary.
-    x = as_geometry(kernel).cast(x, x) if Packing(x).is_mixed else x
-    return Solution(x, status, result.history)
+    return dataclasses.replace(solution, params=geometry.domain.interior(solution.params))
 
 
-def _as_task(
-    f: FiniteSum,
-    x0: PyTree,
-    kernel: Kernel,
-    l1: PyTree,
-    tol: ArrayLike | None,
-    passes: int | None,
-    key: Key[Array, ""] | None,
-) -> Task:
-    """The arguments of `solve`, checked and with their defaults."""
-    x0, geometry = as_start(f, x0), as_geometry(kernel)
+def on_host(course: NewtonCourse, **options: Any) -> Result:
+    """The run, with the options of `host.run`. It raises if it cannot start."""
+    start = course.start()
+    reason, value = start.state.get(lambda state: (state.reason, state.point.value))
+    if reason == Reason.BAD_START:
+        fault = "The gradient at x0 is not finite" if np.isfinite(value) else ""
+        raise ValueError(
+            f"{fault or f'The objective at x0 is {value}'}: start where the loss is finite and "
+            "smooth for every row, and look for infinities in the data."
+        )
+    return course.result(host.run(course, start, **options))
+
+
+def _check_problem(f: FiniteSum, x0: PyTree, kernel: Geometry, l1: PyTree) -> None:
     f.require_exact("solve")
     if names := overridden(f):
         raise TypeError(
             f"{type(f).__name__} overrides {names[0]}, which solve cannot honour, since it "
             "differentiates the loss itself. Put the change into the loss, or use minimize."
         )
-    geometry.check(x0, "x0")
-    layout = Packing(x0)
-    if not sum(layout.sizes):
+    kernel.check(x0, "x0")
+    if not sum(Packing(x0).sizes):
         raise ValueError("x0 holds no entries: there is nothing to optimise.")
-    if (l1 := l1_term.as_weights(l1)) is not None:
-        jax.eval_shape(geometry.kink, x0)  # It refuses a kernel that has no proximal step.
-    if tol is None:
-        tol = 1e-6 if layout.eps < 1e-10 else 1e-3
-    budget = DEFAULT_PASSES if passes is None else checks.count("passes", passes)
-    key = jax.random.key(0) if key is None else checks.random_keys("key", key)
-    digits = checks.number("tol", tol, zero=True)
-    return Task(*landscape(f, geometry, x0, l1), digits, float(budget), key, Goal())
+    if l1 is not None:
+        jax.eval_shape(kernel.kink, x0)  # It refuses a kernel that has no proximal step.
 
 
-def explain(result: Result) -> str | None:
-    """What went wrong and what to do about it. It raises if the run could not start."""
-    ending = Ending(int(result.ending))
-    if ending == Ending.BAD_START:
-        value = float(result.point.value)
-        fault = "The gradient at x0 is not finite" if np.isfinite(value) else ""
-        raise ValueError(
-            f"{fault or f'The objective at x0 is {value}'}: start where the loss is finite and "
-            "smooth for every row, and look for infinities in the data."
-        )
-    single = Packing(result.params).eps > 1e-10
-    remedy = "use float64 (jax_enable_x64), " if single else ""
+def _precision(packing: Packing) -> str:
+    return "float64" if packing.eps < np.finfo(np.float32).eps else "float32"
+
+
+def explain(task: Task, result: Result) -> str | None:
+    """What went wrong, and what to do about it."""
+    precision = _precision(task.objective.parts.packing)
+    remedy = "use float64 (jax_enable_x64), " if precision == "float32" else ""
     return {
-        Ending.UNRESOLVED: (
-            f"solve stalled: {'float32' if single else 'float64'} cannot resolve a minimiser to "
+        Reason.UNRESOLVED: (
+            f"solve stalled: {precision} cannot resolve a minimiser to "
             f"tol. If f has one and is smooth there, {remedy}centre the data, or raise tol. If f "
             "only levels off, add a penalty or a bound."
         ),
-        Ending.FADED: (
+        Reason.FADED: (
             "solve stalled: f seems to have no minimiser, since its slope faded away while x kept "
             "moving. Add a penalty or a bound, or start nearer if f is merely flat here."
         ),
-        Ending.UNBOUNDED: (
+        Reason.UNBOUNDED: (
             "solve diverged: f has no minimiser, since it keeps falling as x grows. Add a penalty, "
             "or choose a kernel with a bounded domain."
         ),
-    }.get(ending)
+    }.get(Reason(int(result.reason)))

@@ -15,14 +15,12 @@ from rrmd_jax.backend import compiling
 from rrmd_jax.drivers.stepping import Stepper
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels.geometry import Geometry
-from rrmd_jax.methods import curvature, traits, underflow
+from rrmd_jax.methods import curvature, families, traits, underflow
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.schedules import Schedule
 
 # Gradients are trusted to tell apart objectives that differ by this share of their rounding.
 _GAIN = 1e-4
-# A race returns to the host this often, so that Ctrl-C answers.
-_STRETCHES = 10
 
 
 class Tuned(Schedule):
@@ -86,7 +84,7 @@ class Track:
 
     def __init__(self, f: FiniteSum, x0: PyTree, solver: Any, width: int) -> None:
         self.f, self.x0, self.width, self.passes = f, x0, width, 0
-        self.solver, l1 = solver, l1_term.by_leaf(traits.l1(solver), x0)
+        self.solver, l1 = solver, l1_term.by_leaf(traits.of(solver).l1, x0)
         sizes = [leaf.size for leaf in jax.tree.leaves(x0)]
         self.l1 = None if l1 is None else np.repeat(jax.tree.leaves(l1), sizes)
         self.eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x0))
@@ -102,10 +100,10 @@ class Track:
 
     def measured_step(self, key: Key[Array, ""]) -> float | None:
         """The step that `minimize` would start with, if it can measure one for this solver."""
-        if not traits.can_measure_step(self.solver):
+        if not traits.of(self.solver).can_measure_step:
             return None
         bare = trees.replace(self.solver, step_size=None)
-        self.passes += traits.passes(bare, self.f.size)[0]
+        self.passes += families.passes(bare, self.f.size)[0]
         return float(curvature.first_step(traits.freeze(bare), self.f, self.x0, key)[0])
 
     def mark(self, x: Inexact[np.ndarray, " d"]) -> Mark:
@@ -155,12 +153,10 @@ class Track:
 
     def _heat(self, schedules: list[Tuned], epochs: int, key: Key[Array, ""]) -> list[End]:
         solvers = [trees.replace(self.solver, step_size=schedule) for schedule in schedules]
-        runs, stretch = Stepper(self.f, self.x0, solvers, key), math.ceil(epochs / _STRETCHES)
-        points, alive = None, np.ones(self.width, bool)
-        while runs.finished < epochs and alive.any():
-            runs.advance(min(runs.finished + stretch, epochs))
-            points, alive = runs.points()
-        self.passes += self.width * traits.passes_per_epoch(self.solver) * runs.finished
+        runs = Stepper(self.f, self.x0, solvers, key)
+        runs.advance(epochs)
+        points, alive = runs.points()
+        self.passes += self.width * traits.of(self.solver).passes_per_epoch * runs.epochs_run()
         ends = self._ends(points)
         return [
             end if finite and math.isfinite(end.value) else end._replace(value=math.inf)
@@ -168,7 +164,7 @@ class Track:
         ]
 
     def _ends(self, points: PyTree) -> list[End]:
-        values, grads = jax.device_get(_measure(self.f, traits.kernel(self.solver), points))
+        values, grads = jax.device_get(_measure(self.f, traits.of(self.solver).kernel, points))
         self.passes += self.width
         rows = (
             np.concatenate([leaf.reshape(self.width, -1) for leaf in jax.tree.leaves(tree)], 1)

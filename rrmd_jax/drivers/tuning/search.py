@@ -183,7 +183,7 @@ def search(track: Track, epochs: int, key: Key[Array, ""], spare: int) -> Tuned 
             return None
         window = _window(track, short, key, scale) or (scale - 8, scale + 2)
     low, high = window
-    plan = _WITH_NOISE if traits.is_noisy(solver, track.f.size) else _WITHOUT_NOISE
+    plan = _WITH_NOISE if traits.of(solver).is_noisy(track.f.size) else _WITHOUT_NOISE
     standings = Standings(track, epochs, key)
     if not _bracket(standings, plan.opening, plan.fallback, np.linspace(low, high, size)):
         return None
@@ -197,7 +197,7 @@ def search(track: Track, epochs: int, key: Key[Array, ""], spare: int) -> Tuned 
         standings.settle()
     if spare < 2:
         return standings.leader.schedule(epochs)
-    random = traits.is_random(solver, track.f.size)
+    random = traits.of(solver).is_random(track.f.size)
     other_keys = min(max(spare // 3, 2), 6) if random else 0
     costs = np.cumsum([count * peaks // _LADDER for count, peaks, _ in reversed(_ROUNDS)])[::-1]
     for (count, peaks, radius), cost in zip(_ROUNDS, costs, strict=True):

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax._util import checks, tracing, trees
+from rrmd_jax.drivers import preparing
 from rrmd_jax.drivers.tuning.race import Track
 from rrmd_jax.drivers.tuning.search import search
-from rrmd_jax.methods import adapter, traits
+from rrmd_jax.methods import families, traits
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
@@ -67,17 +68,17 @@ def tune(
     x0, key = as_start(f, x0), checks.random_keys("key", key)
     f.require_exact("tune")
     epochs = checks.count("epochs", epochs)
-    traits.check_run(f, x0, [solver], key[None], epochs)
-    if not adapter.reads_step_size(f, x0, solver, key):
+    f, (known,) = preparing.prepared(f, x0, [solver], key[None], epochs)
+    if not families.reads_step_size(f, x0, known, key):
         raise ValueError(
             f"tune sets step_size, which {type(solver).__name__} reads in neither init nor epoch. "
             "Compute what depends on it there, and not in the constructor. In an AbstractSolver, "
             "it must be an annotated field: `step_size: float`."
         )
-    tuned, _ = tune_with_cost(f, x0, solver, epochs, key)
+    tuned, _ = tune_with_cost(f, x0, known, epochs, key)
     if tuned is None:
         raise ValueError(f"No step size makes progress: {_diagnosis(f, x0)}")
-    return tuned
+    return trees.replace(solver, step_size=tuned.step_size)
 
 
 def tune_with_cost(
@@ -129,5 +130,6 @@ def _budget(f: FiniteSum, x0: PyTree, solver: Any, epochs: int) -> tuple[int, in
         # A large model races in several narrow heats.
         widths = (16, 8) if chunks.is_large(data) else (8,)
         return next((w for w in widths if w * trees.byte_size(x0) <= chunks.RUN_POINTS_BYTES), 4), 0
-    work += math.ceil(traits.steps_per_epoch(solver, f.size)) * (_STEP_WORK + _ROW_WORK * unknowns)
-    return 16, int(_SPARE_WORK / (work * epochs * (1 + traits.passes_per_epoch(solver)) / 2))
+    declared = traits.of(solver)
+    work += math.ceil(declared.steps_per_epoch(f.size)) * (_STEP_WORK + _ROW_WORK * unknowns)
+    return 16, int(_SPARE_WORK / (work * epochs * (1 + declared.passes_per_epoch) / 2))

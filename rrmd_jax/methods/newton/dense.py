@@ -1,202 +1,226 @@
-"""The model for few unknowns: the Hessian itself, from all rows or from a sample of them."""
+"""The model for few unknowns: Newton's method with a modified Hessian.
 
-from typing import ClassVar, Self
+Negative eigenvalues are replaced by their absolute values (Nocedal and Wright, section 3.4), on the
+face of the active constraints alone. On tall data the Hessian comes from a sample of the rows, as
+in subsampled Newton methods (Byrd, Chin, Neveitt and Nocedal, SIAM J. Optim. 21, 2011). Unlike
+there, the sample doubles whenever the model predicts badly.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool, Float, Int, Key, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from rrmd_jax._util import trees
 from rrmd_jax.backend.loops import only_if
+from rrmd_jax.domains.packing import irregular
+from rrmd_jax.domains.region import Region, Scalar, Vector
 from rrmd_jax.methods.newton import quadratic_program
-from rrmd_jax.methods.newton.landscape import Curvature, Iterate, Landscape
-from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric
-from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector, irregular
-from rrmd_jax.rows import chunks
+from rrmd_jax.methods.newton.model import (
+    Conditioning,
+    Model,
+    Request,
+    Step,
+    as_metric,
+    negligible_curvature,
+)
+from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point
+from rrmd_jax.methods.newton.setting import Setting
 
-# A sample of m rows gives the Hessian to about √(d/m).
-_ROWS_PER_UNKNOWN = 40
+# A sample of m rows gives the Hessian to about √(d/m), here a sixth. Fewer than the least number
+# would save no time.
+_ROWS_PER_UNKNOWN, _FEWEST_ROWS = 40, 2000
+# A Hessian of 4n/d rows, and of at most an eighth of all, takes less time than the gradient does.
+_FREE_ROWS, _FREE_SHARE = 4, 1 / 8
+# A gain ratio that is further from 1 than this blames the sample.
+_POOR_PREDICTION = 0.4
+# Where a loss saturates, the diagonal collapses and is no guide to a safe step. So a weight of the
+# metric falls by at most this factor in a step.
+_FASTEST_FALL = 10
+# The rounding of the scaled Hessian's eigenvalues, in eps. Inverse iteration is shifted by as much.
+_SHIFT = 32
+# Measured on a CPU: so many products with the Hessian take as long as one pass for a gradient.
+_PRODUCTS_A_PASS = 13
 
 
+@trees.struct
 class DenseModel(Model):
-    """B is the Hessian, with its negative eigenvalues turned round."""
+    """B is the modified Hessian.
+
+    Attributes:
+        hessian: B, scaled by the metric on both sides.
+        has_curved: Whether f has ever had curvature along each entry.
+        is_stale: Whether the point or the size of the sample has changed since B was measured.
+        sample: The rows of a sample, or None if each gradient comes with the whole Hessian.
+        pending: That Hessian, at the current point.
+    """
 
     hessian: Float[Array, "d d"]
-    seen: Bool[Array, " d"]  # whether f has ever bent along an entry
-    stale: Bool[Array, ""]
-    sample: Int[Array, ""] | None  # None where each gradient comes with the whole Hessian
-    whole: Curvature | None
+    has_curved: Bool[Array, " d"]
+    is_stale: Bool[Array, ""]
+    sample: Int[Array, ""] | None
+    pending: Curvature | None
 
-    caution: ClassVar[float] = 10.0
+    safety_factor: ClassVar[float] = 10.0
     patience: ClassVar[int] = 8
-    complete: ClassVar[bool] = True
+    is_complete: ClassVar[bool] = True
 
     @classmethod
-    def start(cls, land: Landscape, z: Vector) -> tuple[Iterate, Self]:
-        rows = _sample_size(land.f.size, z.size)
-        sample = None if rows == land.f.size else jnp.int32(rows)
-        zeros = jnp.zeros_like(z)
-        model = cls(
-            zeros + 1,
-            zeros,
-            zeros,
-            zeros,
-            jnp.diag(zeros),
-            zeros > 0,
-            jnp.array(True),
-            sample,
-            None,
+    def read_start(cls, objective: FlatObjective, z: Vector) -> tuple[Point, Curvature | None]:
+        if _is_sampled(objective.rows, z.size):
+            return objective.point(z), None
+        return objective.point_and_curvature(z, None)
+
+    @classmethod
+    def read(cls, objective: FlatObjective, z: Vector) -> tuple[Point, Curvature | None]:
+        return cls.read_start(objective, z)
+
+    def measure(
+        self, objective: FlatObjective, setting: Setting, z: Vector, request: Request, step: Array
+    ) -> tuple[Curvature, None]:
+        return objective.sampled_hessian(z, request.rows, setting.key, step), None
+
+    @classmethod
+    def start(cls, setting: Setting, point: Point, curvature: Curvature | None) -> Self:
+        zeros = jnp.zeros_like(point.z)
+        sample = _sample_size(setting.rows, setting.unknowns, jnp.maximum)
+        return cls(
+            metric=zeros + 1,
+            standard_error=zeros,
+            diagonal=zeros,
+            negative_direction=zeros,
+            hessian=jnp.zeros((zeros.size, zeros.size), zeros.dtype),
+            has_curved=zeros > 0,
+            is_stale=jnp.array(True),
+            sample=sample if curvature is None else None,
+            pending=curvature,
         )
-        point, whole = model.read(land, z)
-        return point, trees.replace(model, whole=whole)
 
-    def read(self, land: Landscape, z: Vector) -> tuple[Iterate, PyTree]:
+    def request(self, setting: Setting, spare: Float[Array, ""]) -> Request:
         if self.sample is None:
-            return land.point_and_curvature(z, jnp.eye(z.size, dtype=z.dtype))
-        return land.point(z), None
+            return Request(self.is_stale, jnp.int32(0))
+        affordable = spare * setting.rows
+        rows = jnp.where(affordable < self.sample, affordable.astype(jnp.int32), self.sample)
+        # Short of passes, an older Hessian is better than one from under half of the sample.
+        is_enough = (rows > 0) & ((2 * rows >= self.sample) | ~jnp.any(self.has_curved))
+        return Request(self.is_stale & is_enough, jnp.maximum(rows, 1))
 
-    def learn(
-        self,
-        land: Landscape,
-        old: Iterate,
-        new: Iterate,
-        extra: PyTree,
-        ratio: Scalar,
-        taken: Array,
+    def absorbed(
+        self, setting: Setting, point: Point, curvature: Curvature | None, directions: Array | None
     ) -> Self:
-        if self.sample is None:
-            return trees.replace(self, stale=taken, whole=trees.select(taken, extra, self.whole))
-        poor = ~(jnp.abs(ratio - 1) < 0.4)
-        sample = self.sample + poor * jnp.minimum(self.sample, land.f.size - self.sample)
-        return trees.replace(self, stale=taken | (sample > self.sample), sample=sample)
-
-    def refresh(
-        self, land: Landscape, point: Iterate, key: Key, spare: Scalar
-    ) -> tuple[Self, Scalar]:
-        n, d = land.f.size, point.z.size
-        if (whole := self.whole) is not None:
-            cost = jnp.zeros_like(spare)
-            return only_if(self.stale, lambda: self._with(land, point, whole), self), cost
-        assert self.sample is not None
-        rows = jnp.where(spare * n < self.sample, (spare * n).astype(jnp.int32), self.sample)
-        # Short of passes, an older Hessian is better than a small sample.
-        wanted = self.stale & (rows > 0) & ((2 * rows >= self.sample) | ~jnp.any(self.seen))
-
-        def measured() -> Self:
-            ways = jnp.eye(d, dtype=point.z.dtype)
-            found = land.sampled_curvature(point.z, ways, rows, key, chunks.of_sample(d))
-            return self._with(land, point, found)
-
-        return only_if(wanted, measured, self), wanted * rows.astype(spare.dtype) / n
-
-    def _with(self, land: Landscape, point: Iterate, found: Curvature) -> Self:
-        hessian = (found.products + found.products.T) / 2
-        curved = land.region.metric(point.z, jnp.abs(jnp.diagonal(hessian)))
-        # Where a loss saturates, the diagonal collapses, and is no guide to a safe step.
-        remembered = jnp.where(self.seen, self.metric / 10, 0)
-        metric = as_metric(land.region, point, jnp.maximum(curved, remembered))
+        curvature = curvature or self.pending
+        assert curvature is not None
+        region, hessian = setting.region, (curvature.products + curvature.products.T) / 2
+        diagonal = region.metric(point.z, jnp.abs(jnp.diagonal(hessian)))
+        least = jnp.where(self.has_curved, self.metric / _FASTEST_FALL, 0)
+        metric = as_metric(region, point.z, point.reduced_grad, jnp.maximum(diagonal, least))
         root = jnp.sqrt(metric)
-        convex, escape = _convexify(
-            land.region, point, hessian / root[None] / root[:, None], root, land.eps
-        )
+        convex, direction = _modified(setting, point, hessian / root[None] / root[:, None], root)
         return trees.replace(
             self,
             metric=metric,
-            scatter=found.scatter,
-            curved=curved,
-            seen=self.seen | (curved > 0),
-            escape=escape / root,
+            standard_error=curvature.standard_error,
+            diagonal=diagonal,
+            negative_direction=direction / root,
             hessian=convex,
-            stale=jnp.array(False),
+            has_curved=self.has_curved | (diagonal > 0),
+            is_stale=jnp.array(False),
         )
 
-    def step(self, land: Landscape, point: Iterate, damping: Scalar, keep: Scalar) -> Step:
-        return quadratic_program.solve(land.region, point, self.hessian, self.metric, damping, keep)
+    def step(self, region: Region, point: Point, damping: Scalar, margin: Scalar) -> Step:
+        return quadratic_program.solve(region, point, self.hessian, self.metric, damping, margin)
 
-    def reach(self, z: Vector) -> Vector:
+    def updated(
+        self,
+        setting: Setting,
+        old: Point,
+        new: Point,
+        curvature: Curvature | None,
+        gain_ratio: Scalar,
+        accepted: Bool[Array, ""],
+    ) -> Self:
+        if self.sample is None:
+            pending = trees.select(accepted, curvature, self.pending)
+            return trees.replace(self, is_stale=accepted, pending=pending)
+        is_poor = ~(jnp.abs(gain_ratio - 1) < _POOR_PREDICTION)
+        sample = self.sample + is_poor * jnp.minimum(self.sample, setting.rows - self.sample)
+        return trees.replace(self, is_stale=accepted | (sample > self.sample), sample=sample)
+
+    @property
+    def has_own_curvature(self) -> bool:
+        return self.pending is not None
+
+    def coupled_size(self, z: Vector) -> Vector:
         root = jnp.sqrt(self.metric)
         return jnp.minimum(jnp.abs(self.hessian), 1) @ (root * jnp.abs(z)) / root
 
-    def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
-        return self, ~self.stale
+    def is_current(self) -> Bool[Array, ""]:
+        return ~self.is_stale
 
-    def audit(self, land: Landscape, point: Iterate, doubts: Doubts) -> Trust:
-        """Find the direction of least curvature. If rounding drowns that, measure it in the data.
+    def conditioning(self, setting: Setting, point: Point, wanted: Array) -> Conditioning:
+        """The least eigenvalue on the active face, by two steps of inverse iteration."""
+        z, shift = point.z, _SHIFT * setting.eps
+        identity = jnp.eye(z.size, dtype=z.dtype)
 
-        It is 0 where there are many minimisers. If they lie on a curved surface, it is no larger
-        than its own change within the tolerance. Any other value is one that B cannot resolve.
-        """
-        region, z, root = land.region, point.z, jnp.sqrt(self.metric)
-        shift, no = 32 * land.eps, jnp.array(False)
-
-        def examine() -> Trust:
-            face = _face(region, point, root)
-            identity = jnp.eye(z.size, dtype=z.dtype)
+        def examine() -> Conditioning:
+            face = _face(setting.region, point, jnp.sqrt(self.metric))
             factors = lu_factor(face @ self.hessian + (identity - face) + shift * identity)
-            signs = irregular(z)
-            once = shift * lu_solve(factors, face @ signs)
-            way = lu_solve(factors, face @ once)
-            least = jnp.where(jnp.any(way != 0), jnp.linalg.norm(once) / jnp.linalg.norm(way), 1)
-            way = way / jnp.linalg.norm(way)
-
-            def is_flat() -> Bool[Array, ""]:
-                nudges = (
-                    jnp.stack([0 * z, jnp.sign(z), signs]) * (self.metric * doubts.tolerance)[None]
-                )
-                points = jax.vmap(lambda force: z + region.step(z, self.metric, force, 0.99))(
-                    nudges
-                )
-                products = land.products(points, way / root) / root[None]
-                bends = products @ way
-                # This takes off what the direction's own error has added.
-                bend = bends[0] - products[0] @ lu_solve(factors, face @ products[0])
-                blur = 30 * land.eps**2 + 0.1 * jnp.abs(bends[0] - bend)
-                return jnp.abs(bend) <= blur + jnp.max(jnp.abs(bends - bends[0]))
-
+            once = shift * lu_solve(factors, face @ irregular(z))
+            twice = lu_solve(factors, face @ once)
+            length = jnp.linalg.norm(twice)
+            least = jnp.where(jnp.any(twice != 0), jnp.linalg.norm(once) / length, 1)
             singular = ~(least > 2 * shift)
-            read = (singular | doubts.wandering) & doubts.affordable
-            flat = only_if(read, is_flat, no)
-            factor = jnp.where(singular, jnp.inf, 1 + region.least_damping(land.eps) / least)
-            return Trust(jnp.where(flat, 1, factor), flat, read)
+            # Even the undamped step has the least damping, which shortens it by this factor.
+            factor = 1 + setting.region.least_damping(setting.eps) / least
+            return Conditioning(
+                jnp.where(singular, jnp.inf, factor), twice / length, singular, (factors, face)
+            )
 
-        return only_if(doubts.wanted, examine, Trust(jnp.ones_like(point.value), no, no))
-
-
-def _sample_size(n: int, d: int) -> int:
-    # On very tall data, a larger sample still costs less than the gradient does.
-    rows = max(_ROWS_PER_UNKNOWN * d, 4 * n // max(d, 32), 2000)
-    return n if 2 * rows > n else rows
+        factors = identity, jnp.zeros(z.size, jnp.int32)
+        unknown = Conditioning(jnp.ones_like(point.value), z, jnp.array(False), (factors, identity))
+        return only_if(wanted, examine, unknown)
 
 
 def cost_in_passes(n: int, d: int) -> float:
     """Roughly how many gradients take as long as one step, for rows of d numbers on a CPU."""
-    return 1 + _sample_size(n, d) / n * d / 13 + d * d / (2 * n)
+    rows = _sample_size(n, d) if _is_sampled(n, d) else n
+    return 1 + rows / n * d / _PRODUCTS_A_PASS + d * d / (2 * n)
 
 
-def _face(region: ConvexSet, point: Iterate, root: Vector) -> Float[Array, "d d"]:
-    """In the metric's units, the projection onto the directions that no bound holds."""
-    _, push = jax.linearize(lambda force: region.step(point.z, root**2, force, 0), -point.grad)
-    return jax.vmap(push)(jnp.diag(root)) * root[None]
+def _sample_size(n: Any, d: int, maximum: Callable = max) -> Any:
+    rows_for_each_free_one = max(d / _FREE_ROWS, 1 / _FREE_SHARE)
+    return maximum(max(_ROWS_PER_UNKNOWN * d, _FEWEST_ROWS), n // int(rows_for_each_free_one))
 
 
-def _convexify(
-    region: ConvexSet, point: Iterate, hessian: Array, root: Vector, eps: float
-) -> tuple[Array, Vector]:
+def _is_sampled(n: int, d: int) -> bool:
+    """A sample of over half of the rows would cost more than having all along with the gradient."""
+    return 2 * _sample_size(n, d) <= n
+
+
+def _face(region: Region, point: Point, root: Vector) -> Float[Array, "d d"]:
+    """In the metric's units, the projection onto the directions that no active constraint blocks."""
+    _, derivative = jax.linearize(
+        lambda force: region.step(point.z, root**2, force, 0), -point.reduced_grad
+    )
+    return jax.vmap(derivative)(jnp.diag(root)) * root[None]
+
+
+def _modified(setting: Setting, point: Point, hessian: Array, root: Vector) -> tuple[Array, Vector]:
     """A scaled Hessian made positive semidefinite, and a direction of negative curvature."""
-    identity = jnp.eye(len(root), dtype=root.dtype)
-    # Beside a whole surface of minimisers, the curvature along it is slightly negative.
-    slight = eps**0.4
+    identity, slight = jnp.eye(len(root), dtype=root.dtype), negligible_curvature(setting.eps)
 
     def exceeds(least: float) -> Bool[Array, ""]:
         return jnp.all(jnp.isfinite(jnp.linalg.cholesky(hessian - least * identity)))
 
-    def turned() -> tuple[Array, Vector]:
-        # Negative curvature across a bound that holds must not distort the model along it.
-        face = jnp.where(exceeds(-slight), identity, _face(region, point, root))
-        values, vectors = jnp.linalg.eigh(face @ hessian @ face + (identity - face))
-        escape = jnp.where(values[0] < -slight, vectors[:, 0], 0)
-        return (vectors * jnp.abs(values)[None]) @ vectors.T, escape
+    def reflected() -> tuple[Array, Vector]:
+        # Negative curvature across an active bound must not distort the model along it.
+        face = jnp.where(exceeds(-slight), identity, _face(setting.region, point, root))
+        values, basis = jnp.linalg.eigh(face @ hessian @ face + (identity - face))
+        direction = jnp.where(values[0] < -slight, basis[:, 0], 0)
+        return (basis * jnp.abs(values)[None]) @ basis.T, direction
 
-    definite = exceeds(-region.least_damping(eps) / 2)
-    return only_if(~definite, turned, (hessian, jnp.zeros_like(root)))
+    is_definite = exceeds(-setting.region.least_damping(setting.eps) / 2)
+    return only_if(~is_definite, reflected, (hessian, jnp.zeros_like(root)))

@@ -1,195 +1,180 @@
-"""One damped Newton step of `solve`."""
+"""One iteration of `solve`: a damped, projected Newton step.
 
-from typing import NamedTuple
+It has the form of a trust-region method (Nocedal and Wright, algorithm 4.1): minimise a quadratic
+model, evaluate f at the result, and accept or reject the step by its gain ratio. What differs is that
+a damping term takes the place of the radius, and that the model is minimised over a convex region.
 
-import jax
+`iterate` only calls compiled pieces: the objective's readings of the data, and the method's own
+programs, which never see the loss. Outside `jit` it runs on the host, so that a piece is compiled
+only when it is first needed. Under `jit` the same lines are traced into the body of one loop.
+"""
+
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array
 
 from rrmd_jax._util import trees
-from rrmd_jax.backend.loops import only_if
-from rrmd_jax.methods.newton import reshuffled, stopping
-from rrmd_jax.methods.newton.control import Control, adapted, first_control, rescaled
-from rrmd_jax.methods.newton.landscape import Iterate, Landscape
-from rrmd_jax.methods.newton.model import Doubts, Model, Step, no_step
-from rrmd_jax.methods.newton.regions import Scalar, Vector, irregular
-from rrmd_jax.methods.newton.stopping import Ending, Fading, Progress, Tolerance
-from rrmd_jax.methods.newton.trial import judge, residual
+from rrmd_jax.backend.bundles import Bundle
+from rrmd_jax.backend.loops import when
+from rrmd_jax.domains.region import Vector
+from rrmd_jax.methods.newton import damping, flatness, stopping, svrg
+from rrmd_jax.methods.newton import state as newton_state
+from rrmd_jax.methods.newton.limited_memory import LimitedMemory
+from rrmd_jax.methods.newton.model import Model, projected_gradient
+from rrmd_jax.methods.newton.proposal import Proposal, propose
+from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point, Proof
+from rrmd_jax.methods.newton.setting import Setting, program
+from rrmd_jax.methods.newton.state import NewtonState, Record
+from rrmd_jax.methods.newton.trial import FAIR_RATIO, judge
+from rrmd_jax.methods.status import Reason, Status
 
-_MOST_FAILURES = 20
-
-
-class NewtonState(NamedTuple):
-    point: Iterate
-    model: Model
-    control: Control
-    plan: reshuffled.EpochPlan | None
-    progress: Progress
-    fading: Fading
-    first: Iterate
-    passes: Float[Array, ""]
-    steps: Int[Array, ""]
-    moves: Int[Array, ""]  # the steps that were taken
-    ending: Int[Array, ""]
+# So many rejections in a row shorten a step by more than the range of floats. More count as idle.
+_MOST_REJECTIONS = 20
 
 
-class _Proposal(NamedTuple):
-    step: Step
-    damping: Scalar
-    final: Bool[Array, ""]  # The step is small, or the run is tired.
-    arrived: Bool[Array, ""]  # x is within the tight tolerance, as far as the model can tell.
-    close: Bool[Array, ""]  # It is within the loose one.
-    audited: Bool[Array, ""]  # Finding that out took a pass.
-
-
-def start(land: Landscape, kind: type[Model], z: Vector) -> NewtonState:
-    point, model = kind.start(land, z)
-    finite = trees.all_finite((point.value, point.grad))
-    return NewtonState(
-        point=point,
-        model=model,
-        control=first_control(z.dtype),
-        plan=reshuffled.first_plan(land, model, z),
-        progress=stopping.first_progress(objective(land, point), z),
-        fading=Fading(jnp.zeros_like(z), jnp.zeros_like(z)),
-        first=point,
-        passes=jnp.ones((), float),
-        steps=jnp.int32(0),
-        moves=jnp.int32(0),
-        ending=jnp.where(finite, Ending.RUNNING, Ending.BAD_START).astype(jnp.int32),
-    )
-
-
-def objective(land: Landscape, point: Iterate) -> Scalar:
-    return point.value + land.region.penalty(point.z)
-
-
-def is_tired(state: NewtonState) -> Bool[Array, ""]:
-    return state.progress.idle >= state.model.patience
+def start(
+    objective: FlatObjective,
+    setting: Setting,
+    kind: type[Model],
+    z: Vector,
+    earlier: Record | None = None,
+) -> Bundle[NewtonState]:
+    """The state at z, for one pass. It goes on from an `earlier` record if there is one."""
+    size = svrg.batch_size(objective.rows, z.size) if kind is LimitedMemory else None
+    noise = None if size is None else z.size / size
+    return newton_state.start(setting, *kind.read_start(objective, z), noise, earlier, kind=kind)
 
 
 def iterate(
-    land: Landscape, state: NewtonState, tol: Scalar, budget: Array, key: Key
-) -> NewtonState:
+    objective: FlatObjective, setting: Setting, state: Bundle[NewtonState]
+) -> Bundle[NewtonState]:
     """Try one step. It takes one pass, and more only if the budget has them."""
-    point, tired, key = state.point, is_tired(state), jax.random.fold_in(key, state.steps)
-    model, cost = state.model.refresh(land, point, key, budget - state.passes - 1)
-    before, allowed = residual(land, model, point), stopping.tolerance(land, model, point.z, tol)
-    control = rescaled(state.control, state.model.metric, model.metric, before)
-    state = state._replace(model=model, control=control, passes=state.passes + cost)
+    kind, has_plan = type(state.outline.model), state.outline.plan is not None
+    wants_curvature = state.get(lambda state: state.request.wanted)
+    state = when(wants_curvature, lambda: _with_curvature(objective, setting, state), state)
 
-    model, proposal = _propose(land, state, before, allowed, state.passes + 2 <= budget)
-    step, control = proposal.step, control._replace(damping=proposal.damping)
-    passes, plan, shuffled = state.passes + proposal.audited + 1, state.plan, jnp.array(False)
-    if (old_plan := plan) is not None:
-        shuffled = plan.pays & ~proposal.final & (control.damping < 1) & (passes + 1 <= budget)
-        step = only_if(
-            shuffled,
-            lambda: reshuffled.epoch(land, model, point, old_plan, proposal.step, key),
-            step,
-        )
-    new, extra = model.read(land, land.region.move(point.z, step.s))
-    trial = judge(land, model, step, point, new, before, state.first.value - point.value)
-    if plan is not None:
-        plan = reshuffled.revised(plan, shuffled, trial, before, model.metric)
-    # An epoch that fails says nothing of the model.
-    blameless = shuffled & ~(trial.ratio > 0.25)
+    proposal = propose(setting, state)
+    if kind.is_complete:
+        needs_test = proposal.get(lambda proposal: proposal.needs_flatness_test)
+        proposal = when(needs_test, lambda: _tested(objective, setting, state, proposal), proposal)
+    if has_plan:
+        wants_epoch = proposal.get(lambda proposal: proposal.wants_epoch)
+        proposal = when(wants_epoch, lambda: _epoch(objective, setting, state, proposal), proposal)
 
-    spent, fading = tired & proposal.final, state.fading.after(model.curved)
-    confirmed = jnp.all(jnp.abs(trial.residual) / model.metric <= 10 * allowed.loose)
-    reached = confirmed & (proposal.arrived & ~trial.sliding | spent & proposal.close)
-    endings = {
-        Ending.UNBOUNDED: (
-            trial.taken & stopping.has_run_off(new.z, state.first.z) | (new.value == -jnp.inf)
-        ),
-        Ending.FADED: (reached | spent) & fading.has_faded(model.curved, land.eps),
-        Ending.CONVERGED: reached,
-        Ending.UNRESOLVED: spent,
-    }
-    # A tired run's last step is rounding's doing.
-    taken = trial.taken & ~spent
-    kept, after = trees.select(taken, (new, trial.residual), (point, before))
+    new, curvature = kind.read(objective, proposal.get(lambda proposal: proposal.candidate.z))
+    return _conclude(setting, state, proposal, new, curvature)
 
-    # A long step that has failed, or that the damping holds back, is no sign of noise.
-    long = ~proposal.final & jnp.any(jnp.abs(step.s) > allowed.relative)
-    excused = long & jnp.where(taken, control.damping > 1, control.failures < _MOST_FAILURES)
-    value, moved = objective(land, kept), kept.z - point.z
-    progress = stopping.progressed(
-        state.progress, model.metric, moved, value, trial.blur, after, excused
+
+def _with_curvature(
+    objective: FlatObjective, setting: Setting, state: Bundle[NewtonState]
+) -> Bundle[NewtonState]:
+    if state.outline.model.has_own_curvature:
+        return _absorb(setting, state, None, None)
+    now = state.opened()
+    found = now.model.measure(objective, setting, now.point.z, now.request, now.record.steps)
+    return _absorb(setting, state, *found)
+
+
+def _tested(
+    objective: FlatObjective, setting: Setting, state: Bundle[NewtonState], bundle: Bundle[Proposal]
+) -> Bundle[Proposal]:
+    """The proposal with the candidate that the flatness test chooses."""
+    now, proposal = state.opened(), bundle.opened()
+    given = now.point.z, now.model.metric, proposal.conditioning, proposal.tolerance.loose
+    is_flat = flatness.is_flat(objective, setting, *given)
+    return when(
+        is_flat, lambda: setting.bundled(proposal._replace(candidate=proposal.if_flat)), bundle
     )
-    return NewtonState(
-        point=kept,
-        model=model.learn(land, point, new, extra, trial.ratio, taken),
-        control=trees.select(
-            blameless, control, adapted(control, model, point.z, step, trial, land.eps)
+
+
+def _epoch(
+    objective: FlatObjective, setting: Setting, state: Bundle[NewtonState], bundle: Bundle[Proposal]
+) -> Bundle[Proposal]:
+    """The proposal with the move of an epoch in place of its step."""
+    proposal = bundle.opened()
+    step, z = svrg.epoch(objective, setting, state, proposal.candidate.step)
+    return setting.bundled(proposal._replace(candidate=proposal.candidate._replace(step=step, z=z)))
+
+
+@program
+def _absorb(
+    setting: Setting, state: NewtonState, curvature: Curvature | None, directions: Array | None
+) -> Bundle[NewtonState]:
+    model = state.model.absorbed(setting, state.point, curvature, directions)
+    grad = projected_gradient(setting.region, model.metric, state.point)
+    control = damping.rescaled(state.control, state.model.metric, model.metric, grad)
+    share = state.request.rows.astype(float) / setting.rows
+    record = state.record._replace(passes=state.record.passes + share)
+    return setting.bundled(state._replace(model=model, control=control, record=record))
+
+
+@program
+def _conclude(
+    setting: Setting,
+    state: NewtonState,
+    proposal: Proposal,
+    new: Point,
+    curvature: Curvature | None,
+) -> Bundle[NewtonState]:
+    """Accept or reject the step to `new`, learn from it, and decide whether the run has ended."""
+    old, model, record, tried = state.point, state.model, state.record, proposal.candidate
+    step, before, was_epoch = tried.step, proposal.projected_grad, proposal.wants_epoch
+    trial = judge(setting, model, step, old, new, before, record.first_value - old.value)
+    is_stagnant, fading = state.progress.is_stagnant(model), state.fading.after(model.diagonal)
+    evidence = stopping.Evidence(
+        is_tight=tried.is_tight & ~trial.falls_short,
+        is_loose=tried.is_loose,
+        is_exhausted=is_stagnant & proposal.is_final,
+        is_confirmed=stopping.confirms(trial.projected_grad, model.metric, proposal.tolerance),
+        has_faded=fading.has_faded(model.diagonal, setting.eps),
+        is_unbounded=(
+            trial.accepted & stopping.has_run_off(new.z, record.first_size)
+            | (new.value == -jnp.inf)
         ),
-        plan=plan,
+    )
+    # The last step of a stagnant run consists of rounding errors, and is not kept.
+    accepted = trial.accepted & ~evidence.is_exhausted
+    point, grad = trees.select(accepted, (new, trial.projected_grad), (old, before))
+
+    # An epoch that fails says nothing of the model, and leaves the damping as it is.
+    control = state.control._replace(damping=tried.damping)
+    adapted = damping.adapted(control, model, old.z, step, trial, setting.eps)
+    is_blameless = was_epoch & ~(trial.gain_ratio > FAIR_RATIO)
+
+    # A long step that has failed, or that the damping holds back, is no sign of stagnation.
+    is_long = ~proposal.is_final & jnp.any(jnp.abs(step.s) > proposal.tolerance.relative)
+    is_held_back = jnp.where(accepted, control.damping > 1, control.rejections < _MOST_REJECTIONS)
+    value = newton_state.objective(setting, point)
+    progress = state.progress.after(
+        model.metric, point.z - old.z, value, trial.rounding, grad, is_long & is_held_back
+    )
+
+    record = record._replace(
+        passes=record.passes + 1 + proposal.needs_flatness_test + was_epoch,
+        steps=record.steps + 1,
+        accepted_steps=record.accepted_steps + accepted,
+    ).after(setting, point)
+    status, reason = _with_certificate(*stopping.verdict(evidence), point, record, is_stagnant)
+    model = model.expired(proposal.needs_current_model)
+    state = state._replace(
+        point=point,
+        model=model.updated(setting, old, new, curvature, trial.gain_ratio, accepted),
+        control=trees.select(is_blameless, control, adapted),
+        plan=state.plan and state.plan.after(was_epoch, trial, before, model.metric),
         progress=progress,
         fading=fading,
-        first=state.first,
-        passes=passes + shuffled,
-        steps=state.steps + 1,
-        moves=state.moves + taken,
-        ending=jnp.select([*endings.values()], [*endings], Ending.RUNNING).astype(jnp.int32),
+        record=record,
+        status=status,
+        reason=reason,
     )
+    return setting.bundled(state.ready(setting))
 
 
-def _propose(
-    land: Landscape, state: NewtonState, before: Vector, allowed: Tolerance, affordable: Array
-) -> tuple[Model, _Proposal]:
-    point, model, tired = state.point, state.model, is_tired(state)
-    least = jnp.asarray(land.region.least_damping(land.eps), point.z.dtype)
-    damping = jnp.maximum(state.control.damping, least)
-
-    def within(step: Step, bound: Vector) -> Bool[Array, ""]:
-        return jnp.all(jnp.maximum(jnp.abs(step.s), jnp.abs(before) / model.metric) <= bound)
-
-    # Where f is nearly straight, any distance to a bound looks small, though f may turn within it.
-    # So a last step goes all the way, to see the slope there. If that fails, the next one does not.
-    last = within(no_step(point.z), allowed.tight) & (state.control.failures % 2 == 0) | tired
-    keep = jnp.where(last, 0, state.control.keep)
-
-    # A step may be small only because it is damped, so it is then found again without. As a loop,
-    # that compiles the model's step once.
-    def find(turn: tuple) -> tuple:
-        count, damped, _ = turn
-        step = model.step(land, point, jnp.where(count == 0, damping, least), keep)
-        return count + 1, trees.select(count == 0, step, damped), step
-
-    def is_final(step: Step) -> Bool[Array, ""]:
-        return tired | last & within(step, allowed.tight)
-
-    def more(turn: tuple) -> Bool[Array, ""]:
-        return (turn[0] == 0) | (turn[0] == 1) & is_final(turn[1])
-
-    _, damped, free = lax.while_loop(more, find, (jnp.int32(0), no_step(point.z), no_step(point.z)))
-    small, settled = within(damped, allowed.tight), within(free, allowed.tight)
-    vouched, fresh = model.vouch(is_final(damped))
-    final = is_final(damped) & fresh
-    saddle = final & jnp.any(model.escape != 0)
-    doubts = Doubts(final & ~saddle, ~settled, affordable, allowed.loose)
-    factor, flat, audited = model.audit(land, point, doubts)
-
-    step, damping = trees.select(final & ~flat, (free, least), (damped, damping))
-    close = final & ~saddle & (factor < jnp.inf) & within(step, allowed.loose / factor)
-    # A multiplier's rounding can hide a slope, as on a simplex over which f barely varies.
-    blur = land.eps * irregular(point.z) * point.raw_grad
-    shaken = residual(land, model, point._replace(grad=point.grad + blur))
-    close &= jnp.all(jnp.abs(shaken - before) / model.metric <= allowed.loose)
-    step = trees.select(saddle, _escape(land, state, allowed.loose), step)
-    arrived = close & small & (settled | flat)
-    return vouched, _Proposal(step, damping, final, arrived, close, audited)
-
-
-def _escape(land: Landscape, state: NewtonState, loose: Vector) -> Step:
-    """A short step along negative curvature. Later steps double it."""
-    point, metric, idle = state.point, state.model.metric, state.progress.idle
-    length = 10 * jnp.linalg.norm(jnp.sqrt(metric) * loose)
-    unit = jnp.sqrt(jnp.abs(point.value) + (point.value == 0))
-    length = jnp.where(length > 0, length, 1e-3 * unit)
-    # Each failure shortens it and turns it round, since a bound may block one side.
-    way = jnp.where(idle % 2 == 0, length, -length) / 4.0 ** idle.astype(length.dtype)
-    force = way * metric * state.model.escape - point.grad
-    s = land.region.step(point.z, metric, force, state.control.keep)
-    return Step(s, land.eps**0.4 * ((metric * s) @ s), jnp.zeros_like(length))
+def _with_certificate(
+    status: Array, reason: Array, point: Point, record: Record, is_stagnant: Array
+) -> tuple[Array, Array]:
+    """The status and its reason, once the caller's own certificate has had its say."""
+    is_refuted = point.proof == Proof.AGAINST
+    has_settled = ~is_refuted & (record.passes >= 2 * record.proved_after + 1)
+    is_early = (status == Status.CONVERGED) & is_refuted & ~is_stagnant
+    status = jnp.where(has_settled, Status.CONVERGED, jnp.where(is_early, Status.FINISHED, status))
+    return status.astype(jnp.int32), jnp.where(has_settled, Reason.NONE, reason).astype(jnp.int32)

@@ -1,208 +1,218 @@
-"""The model for many unknowns: a measured diagonal, with BFGS updates from the last few steps."""
+"""The model for many unknowns: L-BFGS (Nocedal and Wright, section 7.2), from a measured diagonal.
 
-from collections.abc import Callable
+The textbook starts its updates from a multiple of the identity. Here they start from a multiple of
+the metric, which is measured now and then by a few products of the Hessian with random signs. That
+is matrix-free equilibration (Bradley and Murray, arXiv:1110.2805). `bfgs.py` has the algebra.
+"""
+
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int, Key, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from rrmd_jax._util import trees
-from rrmd_jax.backend.loops import only_if
-from rrmd_jax.backend.products.primitive import combined, inner_products
-from rrmd_jax.methods.newton.landscape import Iterate, Landscape
-from rrmd_jax.methods.newton.model import Doubts, Model, Step, Trust, as_metric, better, no_step
-from rrmd_jax.methods.newton.regions import Scalar, Vector
+from rrmd_jax.domains.region import Region, Scalar, Vector
+from rrmd_jax.methods.newton import bfgs
+from rrmd_jax.methods.newton.model import (
+    Conditioning,
+    Model,
+    Request,
+    Step,
+    as_metric,
+    negligible_curvature,
+)
+from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point
+from rrmd_jax.methods.newton.setting import Setting, program
 
-_PAIRS = 10
+# So many products take little longer than one, and give each weight to about a quarter.
 _PROBES = 8
-_MOST_STEPS = 12
+# The variances of the logarithms of the two estimates of the diagonal: the probes' root mean square,
+# and the square of the standard error, which is χ² with four degrees of freedom.
+_PROBE_VARIANCE, _FIRST_GUESS_VARIANCE = 0.5 / _PROBES, 0.65
+# Noise explains at most so many standard deviations. Its variance is overstated a little, so that
+# equal weights come out equal.
+_MOST_DEVIATIONS, _OVERSTATEMENT = 4, 1.2
+# The metric is steady if the logarithms of its weights have all changed alike, to within this. The
+# steps between measurements then double, and are at least so many.
+_STEADY_SPREAD, _STEADY_INTERVAL = 4, 16
+# The standard error still holds after so many steps, or after a move of this share of itself.
+_CURRENT_AGE, _CURRENT_DRIFT = 2, 1e-2
+# A step with a lower gain ratio has seen a curvature that is not the one here.
+_WORST_USEFUL_RATIO = -50
+# After a step along which f is straight or concave, the next one is so many times as long.
+_GROWTH = 4
+# The safety factor covers curvatures down to this share of the metric.
+_COVERED_CURVATURE = 0.1
 
 
+@trees.struct
 class LimitedMemory(Model):
-    """B is `level` times the metric, updated by each pair of a step and its change of gradient."""
+    """B is `scale` times the metric, updated by the pairs.
 
-    steps: Float[Array, "pairs d"]  # oldest first, and scaled so that ⟨step, change⟩ = 1
-    changes: Float[Array, "pairs d"]
-    level: Scalar
-    flattest: Scalar  # the least curvature along a step so far, relative to the metric
-    age: Int[Array, ""]  # the steps since the diagonal was measured
-    due: Int[Array, ""]  # the age at which it is measured again
-    drift: Vector  # how far z has gone since
+    Attributes:
+        flattest: The least curvature along a step so far, relative to the metric.
+        age: The steps since the diagonal was measured.
+        interval: The age at which it is measured again. It is 0 before the first time.
+        drift: How far z has gone since.
+    """
 
-    caution: ClassVar[float] = 1e4
+    pairs: bfgs.Pairs
+    scale: Scalar
+    flattest: Scalar
+    age: Int[Array, ""]
+    interval: Int[Array, ""]
+    drift: Vector
+
+    safety_factor: ClassVar[float] = 1e4
     patience: ClassVar[int] = 40
-    complete: ClassVar[bool] = False
+    is_complete: ClassVar[bool] = False
 
     @classmethod
-    def start(cls, land: Landscape, z: Vector) -> tuple[Iterate, Self]:
-        point, found = land.point_and_curvature(z, jnp.zeros((0, z.size), z.dtype))
-        zeros, pairs, one = (
-            jnp.zeros_like(z),
-            jnp.zeros((_PAIRS, z.size), z.dtype),
-            jnp.ones_like(z[0]),
-        )
+    def read_start(cls, objective: FlatObjective, z: Vector) -> tuple[Point, Curvature | None]:
+        return objective.point_and_curvature(z, np.zeros((0, z.size), z.dtype))
+
+    @classmethod
+    def read(cls, objective: FlatObjective, z: Vector) -> tuple[Point, None]:
+        return objective.point(z), None
+
+    def measure(
+        self, objective: FlatObjective, setting: Setting, z: Vector, request: Request, step: Array
+    ) -> tuple[Curvature, Array]:
+        probes = _probes(setting, self.metric, step)
+        return objective.point_and_curvature(z, probes)[1], probes
+
+    @classmethod
+    def start(cls, setting: Setting, point: Point, curvature: Curvature | None) -> Self:
+        assert curvature is not None
+        z, error = point.z, curvature.standard_error
+        zeros, one, never = jnp.zeros_like(z), jnp.ones((), z.dtype), jnp.int32(0)
         # The spread of the rows' gradients has the units of the root of the diagonal.
-        guess = found.scatter / jnp.maximum(jnp.max(found.scatter), jnp.finfo(z.dtype).tiny)
-        metric = as_metric(land.region, point._replace(grad=zeros), _denoise(guess**2, 0.65))
-        never = jnp.int32(0)
-        return point, cls(metric, zeros, zeros, zeros, pairs, pairs, one, one, never, never, zeros)
+        guess = (error / jnp.maximum(jnp.max(error), jnp.finfo(z.dtype).tiny)) ** 2
+        metric = as_metric(setting.region, z, zeros, _denoised(guess, _FIRST_GUESS_VARIANCE))
+        return cls(metric, zeros, zeros, zeros, bfgs.Pairs.none(z), one, one, never, never, zeros)
 
-    def read(self, land: Landscape, z: Vector) -> tuple[Iterate, PyTree]:
-        return land.point(z), None
+    def request(self, setting: Setting, spare: Float[Array, ""]) -> Request:
+        return Request((self.age >= self.interval) & (spare >= 1), setting.rows)
 
-    def refresh(
-        self, land: Landscape, point: Iterate, key: Key, spare: Scalar
-    ) -> tuple[Self, Scalar]:
-        def measured() -> Self:
-            root = jnp.sqrt(self.metric)
-            ways = jax.random.rademacher(key, (_PROBES, root.size), jnp.int32) / root[None]
-            products, scatter = land.curvature(point.z, ways)
-            # One round of equilibration, which is exact for a diagonal Hessian.
-            curved = _denoise(_root_mean_square(products) * root, 0.5 / _PROBES)
-            curved = land.region.metric(point.z, curved)
-            metric = as_metric(land.region, point, curved)
-            values, vectors = jnp.linalg.eigh(ways @ products.T)
-            way = vectors[:, 0] @ ways
-            length = jnp.sqrt(metric @ (way * way))
-            escape = jnp.where(values[0] < -(land.eps**0.4) * root.size, way / length, 0)
-            shift = jnp.log(metric) - jnp.log(self.metric)
-            steady = jnp.max(shift) - jnp.min(shift) < 4
-            return trees.replace(
-                self,
-                metric=metric,
-                scatter=scatter,
-                curved=curved,
-                escape=escape,
-                level=_level(self.steps[-1], self.changes[-1], metric, jnp.ones_like(self.level)),
-                flattest=jnp.minimum(self.flattest / jnp.exp(jnp.minimum(jnp.max(shift), 0)), 1),
-                age=jnp.int32(0),
-                due=jnp.where(steady, jnp.maximum(2 * self.due, 16), jnp.maximum(self.due, 2) + 1),
-                drift=jnp.zeros_like(root),
-            )
-
-        wanted = (self.age >= self.due) & (spare >= 1)
-        return only_if(wanted, measured, self), wanted.astype(spare.dtype)
-
-    def learn(
-        self,
-        land: Landscape,
-        old: Iterate,
-        new: Iterate,
-        extra: PyTree,
-        ratio: Scalar,
-        taken: Array,
+    def absorbed(
+        self, setting: Setting, point: Point, curvature: Curvature | None, directions: Array | None
     ) -> Self:
-        s = new.z - old.z
-        y = land.region.centre(new.z, new.raw_grad - old.raw_grad)
-        bend, length = s @ y, (self.metric * s) @ s
-        # A step that failed badly has seen a curvature that is not the one here.
-        useful = (bend > land.eps**0.5 * jnp.sqrt(length) * jnp.sqrt(y @ (y / self.metric))) & (
-            ratio > -50
-        )
+        assert curvature is not None and directions is not None
+        region, products = setting.region, curvature.products
+        # One round of equilibration, which is exact for a diagonal Hessian.
+        diagonal = _denoised(_root_mean_square(products) * jnp.sqrt(self.metric), _PROBE_VARIANCE)
+        diagonal = region.metric(point.z, diagonal)
+        metric = as_metric(region, point.z, point.reduced_grad, diagonal)
 
-        def pushed(pairs: Array, pair: Vector) -> Array:
-            return jnp.concatenate([pairs[1:], pair[None] / jnp.sqrt(bend)])
+        # The least Ritz value of the probes, each of which has the squared length d.
+        values, basis = jnp.linalg.eigh(directions @ products.T)
+        ritz = basis[:, 0] @ directions
+        is_negative = values[0] < -negligible_curvature(setting.eps) * setting.unknowns
 
-        learnt = trees.replace(
-            self,
-            steps=pushed(self.steps, s),
-            changes=pushed(self.changes, y),
-            level=_level(s, y, self.metric, self.level),
-            flattest=jnp.minimum(self.flattest, bend / length),
-        )
-        # Where f bends no more than a line, the next step is to be longer.
-        bolder = trees.replace(
-            self, steps=0 * self.steps, changes=0 * self.changes, level=self.level / 4
-        )
-        model = trees.select(useful, learnt, trees.select(taken & (length > 0), bolder, self))
-        return trees.replace(model, age=self.age + 1, drift=self.drift + jnp.where(taken, s, 0))
-
-    def stiffened(self, factor: Scalar) -> Self:
-        """The model with B multiplied by a factor."""
-        root = jnp.sqrt(factor)
+        change = jnp.log(metric) - jnp.log(self.metric)
+        is_steady = jnp.max(change) - jnp.min(change) < _STEADY_SPREAD
+        doubled = jnp.maximum(2 * self.interval, _STEADY_INTERVAL)
         return trees.replace(
-            self, steps=self.steps / root, changes=self.changes * root, level=self.level * factor
+            self,
+            metric=metric,
+            standard_error=curvature.standard_error,
+            diagonal=diagonal,
+            negative_direction=jnp.where(is_negative, ritz / jnp.sqrt(metric @ (ritz * ritz)), 0),
+            pairs=self.pairs.in_metric(self.metric, metric, bfgs.face_at(region, point, metric)),
+            scale=_scale(*self.pairs.latest(self.metric), metric, jnp.ones_like(self.scale)),
+            flattest=jnp.minimum(self.flattest / jnp.exp(jnp.minimum(jnp.max(change), 0)), 1),
+            age=jnp.int32(0),
+            interval=jnp.where(
+                is_steady, doubled, jnp.maximum(self.interval, _CURRENT_AGE) * 3 // 2
+            ),
+            drift=jnp.zeros_like(metric),
         )
 
-    def _factors(self) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
-        """W and signs, with B = level·diag(metric) + Wᵀ diag(signs) W."""
-        pulled = self.level * self.metric[None] * self.steps
-        earlier = jnp.tril(inner_products(self.steps, self.changes), -1)
-        gram = inner_products(pulled, self.steps) + earlier @ earlier.T
-        diagonal = jnp.diagonal(gram)
-        ridge = jnp.where(diagonal > 0, 64 * jnp.finfo(gram.dtype).eps * diagonal, 1)
-        factor = jnp.linalg.cholesky(gram + jnp.diag(ridge))
-        identity = jnp.eye(_PAIRS, dtype=gram.dtype)
-        inverse = solve_triangular(factor, identity, lower=True)
-        removed = combined(inverse, pulled + combined(earlier, self.changes))
-        factors = jnp.concatenate([self.changes, removed])
-        signs = jnp.repeat(jnp.array([1, -1], gram.dtype), _PAIRS)
-        return jnp.where(jnp.all(jnp.isfinite(factor)), factors, 0), signs
+    def matrix(self) -> bfgs.Matrix:
+        return bfgs.Matrix.of(self.pairs, self.metric, self.scale)
 
-    def step(self, land: Landscape, point: Iterate, damping: Scalar, keep: Scalar) -> Step:
-        """Newton's method on the few unknowns u = Ws, as in `quadratic_program`."""
-        factors, signs = self._factors()
-        base, extra = self.level * self.metric, damping * self.metric
-        region = land.region
+    def step(self, region: Region, point: Point, damping: Scalar, margin: Scalar) -> Step:
+        return self.matrix().step(region, point, damping, margin)
 
-        def respond(force: Vector) -> Vector:
-            return region.step(point.z, base + extra, force, keep)
+    def updated(
+        self,
+        setting: Setting,
+        old: Point,
+        new: Point,
+        curvature: Curvature | None,
+        gain_ratio: Scalar,
+        accepted: Bool[Array, ""],
+    ) -> Self:
+        s, y, metric = (
+            new.z - old.z,
+            setting.region.reduced(new.z, new.grad - old.grad),
+            self.metric,
+        )
+        along, length = s @ y, (metric * s) @ s
+        # The curvature condition, by a margin that rounding cannot explain.
+        is_convex = along > setting.eps**0.5 * jnp.sqrt(length) * jnp.sqrt(y @ (y / metric))
+        is_useful = is_convex & (gain_ratio > _WORST_USEFUL_RATIO)
+        is_straight = ~is_useful & accepted & (length > 0)
+        face = bfgs.face_at(setting.region, new, metric)
+        otherwise = jnp.where(is_straight, self.scale / _GROWTH, self.scale)
+        return trees.replace(
+            self,
+            pairs=self.pairs.added(s, y, metric, face, is_useful).forgotten(is_straight),
+            scale=jnp.where(is_useful, _scale(s, y, metric, self.scale), otherwise),
+            flattest=jnp.where(
+                is_useful, jnp.minimum(self.flattest, along / length), self.flattest
+            ),
+            age=self.age + 1,
+            drift=self.drift + jnp.where(accepted, s, 0),
+        )
 
-        def iterate(state: tuple) -> tuple:
-            u, best, count, _ = state
-            s, push = jax.linearize(respond, -point.grad - (signs * u) @ factors)
-            seen = factors @ s
-            bend = (base * s) @ s + signs @ (seen * seen)
-            done = ~((seen - u) @ (seen - u) > 1e-3 * bend)
-            best = better(best, region, point, s, bend, extra, done & (bend > 0) & (bend < jnp.inf))
-            moved = only_if(~done, lambda: u + _newton(push, factors, signs, seen - u), u)
-            return moved, best, count + 1, done
-
-        start = jnp.zeros_like(signs), no_step(point.z), jnp.int32(0), jnp.array(False)
-        end = lax.while_loop(lambda state: ~state[3] & (state[2] < _MOST_STEPS), iterate, start)
-        return end[1]
-
-    def reach(self, z: Vector) -> Vector:
+    def coupled_size(self, z: Vector) -> Vector:
         root = jnp.sqrt(self.metric)
         return _root_mean_square(root * z) / root
 
-    def audit(self, land: Landscape, point: Iterate, doubts: Doubts) -> Trust:
-        return Trust(jnp.maximum(0.1 / self.flattest, 1), jnp.array(False), jnp.array(False))
+    def is_current(self) -> Bool[Array, ""]:
+        # Measured elsewhere, the standard error could be far too large, and the tolerance with it.
+        is_near = jnp.all(jnp.abs(self.drift) * self.metric <= _CURRENT_DRIFT * self.standard_error)
+        return (self.interval > 0) & (is_near | (self.age <= _CURRENT_AGE))
 
-    def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
-        # Measured elsewhere, the scatter could be far too large.
-        fresh = (self.due > 0) & jnp.all(jnp.abs(self.drift) * self.metric <= 1e-2 * self.scatter)
-        fresh |= (self.due > 0) & (self.age <= 2)
-        return trees.replace(self, age=jnp.where(wanted & ~fresh, self.due, self.age)), fresh
+    def conditioning(self, setting: Setting, point: Point, wanted: Array) -> Conditioning:
+        return Conditioning(jnp.maximum(_COVERED_CURVATURE / self.flattest, 1))
 
-
-def _newton(push: Callable, factors: Array, signs: Array, residual: Array) -> Array:
-    coupling = inner_products(factors, jax.vmap(push)(factors))
-    matrix = jnp.eye(len(signs), dtype=signs.dtype) + coupling * signs[None]
-    return jnp.linalg.solve(matrix, residual)
+    def expired(self, condition: Bool[Array, ""]) -> Self:
+        return trees.replace(self, age=jnp.where(condition, self.interval, self.age))
 
 
-def _level(s: Vector, y: Vector, metric: Vector, otherwise: Scalar) -> Scalar:
-    """The geometric mean of Barzilai and Borwein's two curvatures. Each alone has bad cases."""
+@program
+def _probes(setting: Setting, metric: Vector, step: Array) -> Float[Array, "probes d"]:
+    signs = jax.random.rademacher(
+        jax.random.fold_in(setting.key, step), (_PROBES, metric.size), jnp.int32
+    )
+    return signs / jnp.sqrt(metric)[None]
+
+
+def _scale(s: Vector, y: Vector, metric: Vector, otherwise: Scalar) -> Scalar:
+    """The geometric mean of the two curvatures of Barzilai and Borwein. Each alone has bad cases."""
     return jnp.where(s @ y > 0, jnp.sqrt(y @ (y / metric)) / jnp.sqrt((metric * s) @ s), otherwise)
 
 
 def _root_mean_square(samples: Array) -> Array:
+    """Along the first axis, without overflow."""
     largest = jnp.max(jnp.abs(samples), 0)
-    return largest * jnp.sqrt(
-        jnp.mean((samples / jnp.where(largest > 0, largest, 1)[None]) ** 2, 0)
-    )
+    scaled = samples / jnp.where(largest > 0, largest, 1)[None]
+    return largest * jnp.sqrt(jnp.mean(scaled**2, 0))
 
 
-def _denoise(estimates: Vector, variance: float) -> Vector:
-    """Estimates without the spread that their noise explains. `variance` is that of its log."""
+def _denoised(estimates: Vector, variance: float) -> Vector:
+    """Estimates whose logarithms are shrunk to their mean, as by James and Stein.
+
+    That takes off the spread that their noise explains. `variance` is that of one logarithm.
+    """
     known = estimates > 0
-    logs, count = jnp.log(jnp.where(known, estimates, 1)), jnp.maximum(known.sum(), 1)
-    count = count.astype(logs.dtype)
-    spread = jnp.where(known, logs - logs.sum() / count, 0)
-    noise = jnp.clip(spread, -4 * variance**0.5, 4 * variance**0.5)
-    share = jnp.minimum(1, 1.2 * variance * count / jnp.maximum(noise @ noise, 1e-30))
-    return estimates * jnp.exp(-share * noise)
+    logs = jnp.log(jnp.where(known, estimates, 1))
+    count = jnp.maximum(known.sum(), 1).astype(logs.dtype)
+    limit = _MOST_DEVIATIONS * variance**0.5
+    noise = jnp.clip(jnp.where(known, logs - logs.sum() / count, 0), -limit, limit)
+    expected = _OVERSTATEMENT * variance * count
+    return estimates * jnp.exp(-expected / jnp.maximum(noise @ noise, expected) * noise)

@@ -1,15 +1,28 @@
-"""What the iteration asks of a quadratic model of f."""
+"""What the iteration asks of a quadratic model of f.
+
+The model is m(s) = ⟨g, s⟩ + ½ sᵀBs, where B stands for the Hessian (Nocedal and Wright, chapter 4).
+Like Marquardt (SIAM J. Appl. Math. 11, 1963), the method measures steps in a diagonal *metric* near
+that of B, so that nothing depends on the units of the unknowns.
+
+A model never reads data in a program of its own. It makes a `Request`, and absorbs the answer.
+"""
 
 import abc
 from typing import ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, DTypeLike, Key, PyTree
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from rrmd_jax._util import trees
-from rrmd_jax.methods.newton.landscape import Iterate, Landscape
-from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector
+from rrmd_jax.domains.region import Region, Scalar, Vector
+from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point
+from rrmd_jax.methods.newton.setting import Setting
+
+# A step is taken whole if the model's minimum lies beyond this share of it. That costs under a fifth
+# of the gain, and only the whole step lands exactly on bounds and kinks.
+_NEARLY_WHOLE = 0.7
+# A later step of an inner iteration is nearer the right active set, so it may gain this much less.
+_TIE = 1e-3
 
 
 class Step(NamedTuple):
@@ -17,88 +30,126 @@ class Step(NamedTuple):
 
     s: Vector
     decrease: Scalar
-    bend: Scalar
+    curvature: Scalar
 
 
-class Doubts(NamedTuple):
-    """What the iteration asks of an audit."""
+class Request(NamedTuple):
+    """A model's wish to measure the curvature before its next step."""
 
     wanted: Bool[Array, ""]
-    wandering: Bool[Array, ""]  # Only the damping keeps the step small.
-    affordable: Bool[Array, ""]  # The budget has a pass for it.
-    tolerance: Vector
+    rows: Int[Array, ""]  # that have to be read for it
 
 
-class Trust(NamedTuple):
-    factor: Scalar  # by which the undamped step may understate the distance to a minimiser
-    flat: Bool[Array, ""]  # There are many minimisers, and the undamped step runs along them.
-    read: Bool[Array, ""]  # It took a pass.
-
-
-class Model(eqx.Module):
-    """⟨g, s⟩ + ½ sᵀBs, where B stands for the Hessian.
+class Conditioning(NamedTuple):
+    """How far a small step can be trusted.
 
     Attributes:
-        metric: Positive weights near B's diagonal. They take the units out of every test.
-        scatter: The standard error of each entry of the gradient, as a mean over the rows.
-        curved: The diagonal as it was measured, which is 0 where f is straight.
-        escape: A direction of negative curvature, of length 1 in the metric, or zeros.
+        factor: By this factor the undamped step may understate the distance to a minimiser.
+        direction: That of the least curvature, if the model knows it, of length 1 in the metric.
+        singular: Whether rounding drowns that curvature.
+        inverse: Whatever the model needs to go on, once the curvature has been measured.
+    """
+
+    factor: Scalar
+    direction: Vector | None = None
+    singular: Bool[Array, ""] | None = None
+    inverse: tuple | None = None
+
+
+@trees.struct
+class Model(abc.ABC):
+    """A quadratic model, at the run's current point.
+
+    Attributes:
+        metric: Positive weights near B's diagonal.
+        standard_error: That of each entry of the gradient, as a mean over the rows.
+        diagonal: The Hessian's, as it was measured. It is 0 where f is straight.
+        negative_direction: One of negative curvature, of length 1 in the metric, or zeros.
     """
 
     metric: Vector
-    scatter: Vector
-    curved: Vector
-    escape: Vector
+    standard_error: Vector
+    diagonal: Vector
+    negative_direction: Vector
 
     # By this factor the step may understate the distance to the minimiser.
-    caution: ClassVar[float]
+    safety_factor: ClassVar[float]
     # After so many steps without progress, only rounding is left.
     patience: ClassVar[int]
     # Whether B holds the Hessian's least eigenvalues too.
-    complete: ClassVar[bool]
+    is_complete: ClassVar[bool]
+
+    # These three run on the host, and call the objective's programs.
 
     @classmethod
     @abc.abstractmethod
-    def start(cls, land: Landscape, z: Vector) -> tuple[Iterate, Self]:
-        """One pass at z, and a model that is yet to be refreshed."""
+    def read_start(cls, objective: FlatObjective, z: Vector) -> tuple[Point, Curvature | None]:
+        """One pass at the start, with what `start` needs."""
+
+    @classmethod
+    @abc.abstractmethod
+    def read(cls, objective: FlatObjective, z: Vector) -> tuple[Point, Curvature | None]:
+        """One pass at a trial point, with what `updated` needs."""
 
     @abc.abstractmethod
-    def refresh(
-        self, land: Landscape, point: Iterate, key: Key, spare: Scalar
-    ) -> tuple[Self, Scalar]:
-        """The model made ready for a step, and the passes that took, which are at most `spare`."""
+    def measure(
+        self, objective: FlatObjective, setting: Setting, z: Vector, request: Request, step: Array
+    ) -> tuple[Curvature, Array | None]:
+        """The answer to a request before the step of this number, and the directions it is for."""
+
+    # The others are traced into the method's own programs.
+
+    @classmethod
+    @abc.abstractmethod
+    def start(cls, setting: Setting, point: Point, curvature: Curvature | None) -> Self:
+        """A model that has yet to make its first request."""
 
     @abc.abstractmethod
-    def step(self, land: Landscape, point: Iterate, damping: Scalar, keep: Scalar) -> Step:
-        """The minimiser over the region of the model plus ½·damping·Σ metric·s²."""
+    def request(self, setting: Setting, spare: Float[Array, ""]) -> Request:
+        """What it would have measured, for at most `spare` passes."""
 
     @abc.abstractmethod
-    def read(self, land: Landscape, z: Vector) -> tuple[Iterate, PyTree]:
-        """One pass at z, with anything that `learn` is to be given."""
-
-    @abc.abstractmethod
-    def learn(
-        self,
-        land: Landscape,
-        old: Iterate,
-        new: Iterate,
-        extra: PyTree,
-        ratio: Scalar,
-        taken: Array,
+    def absorbed(
+        self, setting: Setting, point: Point, curvature: Curvature | None, directions: Array | None
     ) -> Self:
-        """The model after a trial, whose decrease was `ratio` times the predicted one."""
+        """The model with the answer to its request."""
 
     @abc.abstractmethod
-    def reach(self, z: Vector) -> Vector:
+    def step(self, region: Region, point: Point, damping: Scalar, margin: Scalar) -> Step:
+        """The minimiser of the model plus ½·damping·Σ metric·s², as in `Region.step`."""
+
+    @abc.abstractmethod
+    def updated(
+        self,
+        setting: Setting,
+        old: Point,
+        new: Point,
+        curvature: Curvature | None,
+        gain_ratio: Scalar,
+        accepted: Bool[Array, ""],
+    ) -> Self:
+        """The model after a trial step from `old` to `new`."""
+
+    @abc.abstractmethod
+    def coupled_size(self, z: Vector) -> Vector:
         """For each entry, the size of the entries that its gradient depends on, in its units."""
 
     @abc.abstractmethod
-    def audit(self, land: Landscape, point: Iterate, doubts: Doubts) -> Trust:
-        """How far a small step can be trusted."""
+    def is_current(self) -> Bool[Array, ""]:
+        """Whether it was measured near enough to this point to call it a minimiser."""
 
     @abc.abstractmethod
-    def vouch(self, wanted: Array) -> tuple[Self, Bool[Array, ""]]:
-        """The model, told whether a verdict is wanted, and whether it is fresh enough for one."""
+    def conditioning(self, setting: Setting, point: Point, wanted: Array) -> Conditioning:
+        """It has to be right only if it is `wanted`."""
+
+    @property
+    def has_own_curvature(self) -> bool:
+        """Whether `read` has given it all that it asks for, so that it absorbs no answer."""
+        return False
+
+    def expired(self, condition: Bool[Array, ""]) -> Self:
+        """The model, which on this condition asks to be measured again at once."""
+        return self
 
 
 def no_step(z: Vector) -> Step:
@@ -107,36 +158,52 @@ def no_step(z: Vector) -> Step:
 
 def better(
     best: Step,
-    region: ConvexSet,
-    point: Iterate,
+    region: Region,
+    point: Point,
     s: Vector,
-    bend: Scalar,
+    curvature: Scalar,
     damping: Vector,
-    exact: Array,
+    exact: Bool[Array, ""],
 ) -> Step:
-    """`best`, or the best part of s if that lowers the damped model further."""
-    slope = point.grad @ s + region.penalty_change(point.z, s)
-    share = -slope / (bend + (damping * s) @ s)
-    # The whole step lands exactly on the bounds and the kinks.
-    share = jnp.where(exact | (share > 0.7) | (slope < 0) & (share < 0), 1, jnp.maximum(share, 0))
-    new = Step(share * s, -share * slope - share**2 * bend / 2, share**2 * bend)
+    """`best`, or the best part of s if that lowers the damped model further.
+
+    An inner iteration that is cut short thus still gives a descent. If s is `exact`, it is taken.
+    """
+    slope = point.reduced_grad @ s + region.penalty_change(point.z, s)
+    share = -slope / (curvature + (damping * s) @ s)
+    is_whole = exact | (share > _NEARLY_WHOLE) | (slope < 0) & (share < 0)
+    share = jnp.where(is_whole, 1, jnp.maximum(share, 0))
+    new = Step(share * s, -share * slope - share**2 * curvature / 2, share**2 * curvature)
 
     def gain(step: Step) -> Scalar:
         return step.decrease - (damping * step.s) @ step.s / 2
 
-    return trees.select(exact | (gain(new) > (1 - 1e-3) * gain(best)), new, best)
+    return trees.select(exact | (gain(new) > (1 - _TIE) * gain(best)), new, best)
 
 
-def faintest(dtype: DTypeLike) -> float:
-    """The least curvature that can be worked with."""
+def projected_gradient(region: Region, metric: Vector, point: Point) -> Vector:
+    """The gradient, less what the bounds and the ℓ1 term hold back. It is 0 at a minimiser."""
+    return -metric * region.step(point.z, metric, -point.reduced_grad, 0)
+
+
+def least_curvature(dtype: DTypeLike) -> float:
+    """The least that still has all its digits after a product with eps."""
     return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
 
 
-def as_metric(region: ConvexSet, point: Iterate, curved: Vector) -> Vector:
-    """The measured diagonal, with a weight that allows a long step where f is straight."""
-    length = jnp.max(jnp.abs(point.z))
-    straight = jnp.abs(point.grad) / jnp.where(length > 0, length, 1)
-    weights = jnp.where(curved > 0, curved, straight)
-    usable = weights > faintest(weights.dtype)
+def negligible_curvature(eps: float) -> float:
+    """The share of the metric that negative curvature has to exceed to show a saddle.
+
+    Beside a whole surface of minimisers, the curvature along it is negative by about the distance
+    to it, which may be √eps or a little more.
+    """
+    return eps**0.4
+
+
+def as_metric(region: Region, z: Vector, grad: Vector, diagonal: Vector) -> Vector:
+    """The measured diagonal. Where f is straight, the weight allows a step as long as z."""
+    length = jnp.max(jnp.abs(z))
+    weights = jnp.where(diagonal > 0, diagonal, jnp.abs(grad) / jnp.where(length > 0, length, 1))
+    usable = weights > least_curvature(weights.dtype)
     typical = jnp.exp(jnp.sum(jnp.log(weights), where=usable) / jnp.maximum(usable.sum(), 1))
-    return region.metric(point.z, jnp.where(usable, weights, typical.astype(weights.dtype)))
+    return region.metric(z, jnp.where(usable, weights, typical.astype(weights.dtype)))

@@ -1,25 +1,42 @@
-"""When x is near enough to a minimiser, and when it will come no nearer."""
+"""When x is near enough to a minimiser, and when it will come no nearer.
 
-import enum
+The undamped Newton step estimates the error of x, so a run has converged once each entry of that step
+is within its tolerance, and the gradient at its end confirms it. That is the relative step test of
+Dennis and Schnabel (Numerical Methods for Unconstrained Optimization, 1996, section 7.2). Where they
+ask the user for each entry's typical size, its standard error serves here, so that the test depends
+neither on units nor on offsets.
+
+Rounding may not allow that much. A run that has stopped making progress is *stagnant*. It has then
+converged if it meets a looser tolerance, and has otherwise stalled.
+"""
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from rrmd_jax.methods.newton.landscape import Landscape
-from rrmd_jax.methods.newton.model import Model, faintest
-from rrmd_jax.methods.newton.regions import Scalar, Vector
+from rrmd_jax.domains.region import Scalar, Vector
+from rrmd_jax.methods.newton.model import Model, least_curvature
+from rrmd_jax.methods.newton.setting import Setting
+from rrmd_jax.methods.status import Reason, Status
 
-
-class Ending(enum.IntEnum):
-    """Why a run has stopped."""
-
-    RUNNING = 0
-    CONVERGED = 1
-    UNRESOLVED = 2  # Rounding, or a kink, hides the minimiser.
-    FADED = 3  # The slope has vanished in rounding while x was still on its way.
-    UNBOUNDED = 4
-    BAD_START = 5
+# An entry at 0 is held to `tol` times this share of its standard error. In the loose tolerance the
+# share is larger, and counts for the coupled entries too.
+_TIGHT_SHARE, _LOOSE_SHARE = 1e-3, 0.1
+# A step is rounded by eps to this power, relative to z. A complete model amplifies rounding by its
+# condition number. An incomplete one does so far less, and can be held to more.
+_ROUNDING_POWER, _INCOMPLETE_ROUNDING_POWER = 0.7, 0.85
+# The rounding of the gradient, in eps times its standard error.
+_GRADIENT_ROUNDINGS = 8
+# The projected gradient at the end of the last step has to be within so many loose tolerances.
+_CONFIRMATION = 10
+# Progress is an objective that is lower by so many of its roundings, or this share of the projected
+# gradient. A step that is this much longer than any since then is no sign of noise either.
+_LOWER_BY, _SMALLER_SHARE, _LONGER_FACTOR = 4, 0.9, 1.5
+# Within this factor of the least that can be worked with, a curvature has vanished.
+_VANISHED = 1e3
+# Beyond this power of the largest float, the square of an entry is about to overflow.
+_HUGE_POWER = 0.45
 
 
 class Tolerance(NamedTuple):
@@ -37,51 +54,99 @@ class Tolerance(NamedTuple):
     relative: Vector
 
 
-def tolerance(land: Landscape, model: Model, z: Vector, tol: Scalar) -> Tolerance:
-    size, reach, eps = jnp.abs(z), model.reach(z), land.eps
-    spread = jnp.minimum(model.scatter / model.metric, land.region.extent(z))
-    # An incomplete model's step does not amplify rounding, so it can be held to less.
-    rounding = (size + reach) * eps ** (0.7 if model.complete else 0.85) + 8 * eps * spread
-    tight = tol / model.caution * jnp.minimum(size + 1e-3 * spread, spread)
-    tight += rounding + land.region.grain(z, eps)
-    loose = jnp.maximum(tol * (size + 0.1 * (spread + reach)), tight)
-    return Tolerance(tight, loose, tol * (size + reach))
+def tolerance(setting: Setting, model: Model, z: Vector) -> Tolerance:
+    size, coupled, tol, eps = jnp.abs(z), model.coupled_size(z), setting.tol, setting.eps
+    error = jnp.minimum(model.standard_error / model.metric, setting.region.width(z))
+    power = _ROUNDING_POWER if model.is_complete else _INCOMPLETE_ROUNDING_POWER
+    rounding = (size + coupled) * eps**power + _GRADIENT_ROUNDINGS * eps * error
+    tight = tol / model.safety_factor * jnp.minimum(size + _TIGHT_SHARE * error, error)
+    tight += rounding + setting.region.absolute_error(z, eps)
+    loose = jnp.maximum(tol * (size + _LOOSE_SHARE * (error + coupled)), tight)
+    return Tolerance(tight, loose, tol * (size + coupled))
+
+
+class Evidence(NamedTuple):
+    """What a step shows, from which `verdict` decides.
+
+    Attributes:
+        is_tight: The model puts the error of x within the tight tolerance.
+        is_loose: It puts it within the loose one, however badly the problem is conditioned.
+        is_exhausted: The run is stagnant, and has tried its last step.
+        is_confirmed: The gradient at the end of the step is as small as the model says.
+        has_faded: The curvature along some entry has vanished by degrees.
+        is_unbounded: f or x has left the range of floats.
+    """
+
+    is_tight: Bool[Array, ""]
+    is_loose: Bool[Array, ""]
+    is_exhausted: Bool[Array, ""]
+    is_confirmed: Bool[Array, ""]
+    has_faded: Bool[Array, ""]
+    is_unbounded: Bool[Array, ""]
+
+
+def verdict(evidence: Evidence) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """The `Status`, which is FINISHED if the run is to go on, and the `Reason`."""
+    is_exhausted = evidence.is_exhausted
+    has_arrived = evidence.is_confirmed & (evidence.is_tight | is_exhausted & evidence.is_loose)
+    # The first that holds decides.
+    cases = [
+        (evidence.is_unbounded, Status.DIVERGED, Reason.UNBOUNDED),
+        ((has_arrived | is_exhausted) & evidence.has_faded, Status.STALLED, Reason.FADED),
+        (has_arrived, Status.CONVERGED, Reason.NONE),
+        (is_exhausted, Status.STALLED, Reason.UNRESOLVED),
+    ]
+    status, reason = jnp.int32(Status.FINISHED), jnp.int32(Reason.NONE)
+    for holds, *outcome in reversed(cases):
+        status, reason = (
+            jnp.where(holds, int(new), old)
+            for new, old in zip(outcome, (status, reason), strict=True)
+        )
+    return status, reason
+
+
+def confirms(projected_grad: Vector, metric: Vector, tolerance: Tolerance) -> Bool[Array, ""]:
+    return jnp.all(jnp.abs(projected_grad) / metric <= _CONFIRMATION * tolerance.loose)
 
 
 class Progress(NamedTuple):
     """The best that has been seen, by which to tell progress from noise."""
 
     objective: Scalar
-    residual: Vector
-    longest: Scalar
-    idle: Int[Array, ""]  # the steps since
+    projected_grad: Vector
+    longest_step: Scalar
+    idle_steps: Int[Array, ""]  # since the last progress
 
+    @classmethod
+    def at_start(cls, objective: Scalar, z: Vector) -> "Progress":
+        return cls(objective, jnp.full_like(z, jnp.inf), jnp.zeros_like(objective), jnp.int32(0))
 
-def first_progress(objective: Scalar, z: Vector) -> Progress:
-    return Progress(objective, jnp.full_like(z, jnp.inf), jnp.zeros_like(objective), jnp.int32(0))
+    def is_stagnant(self, model: Model) -> Bool[Array, ""]:
+        return self.idle_steps >= model.patience
 
-
-def progressed(
-    old: Progress,
-    metric: Vector,
-    moved: Vector,
-    objective: Scalar,
-    blur: Scalar,
-    residual: Vector,
-    excused: Bool[Array, ""],
-) -> Progress:
-    root = jnp.sqrt(metric)
-    length = jnp.max(jnp.abs(root * moved))
-    lower = objective < old.objective - 4 * blur
-    better = lower | (jnp.linalg.norm(residual / root) < 0.9 * jnp.linalg.norm(old.residual / root))
-    # Leaving a saddle, the slope grows and f may not show it, but the steps lengthen.
-    longer = (length > 1.5 * old.longest) & (old.longest > 0)
-    return Progress(
-        jnp.where(lower, objective, old.objective),
-        jnp.where(better, residual, old.residual),
-        jnp.where(better, length, jnp.maximum(length, old.longest)),
-        jnp.where(better, 0, old.idle + ~(longer | excused)),
-    )
+    def after(
+        self,
+        metric: Vector,
+        move: Vector,
+        objective: Scalar,
+        rounding: Scalar,
+        projected_grad: Vector,
+        is_excused: Bool[Array, ""],
+    ) -> "Progress":
+        """After a step that has made this `move`, and does not count as idle if it is excused."""
+        root = jnp.sqrt(metric)
+        length = jnp.max(jnp.abs(root * move))
+        is_lower = objective < self.objective - _LOWER_BY * rounding
+        new, old = (jnp.linalg.norm(grad / root) for grad in (projected_grad, self.projected_grad))
+        is_better = is_lower | (new < _SMALLER_SHARE * old)
+        # Leaving a saddle, the slope grows and f may not show it, but the steps lengthen.
+        is_longer = (length > _LONGER_FACTOR * self.longest_step) & (self.longest_step > 0)
+        return Progress(
+            jnp.where(is_lower, objective, self.objective),
+            jnp.where(is_better, projected_grad, self.projected_grad),
+            jnp.where(is_better, length, jnp.maximum(length, self.longest_step)),
+            jnp.where(is_better, 0, self.idle_steps + ~(is_longer | is_excused)),
+        )
 
 
 class Fading(NamedTuple):
@@ -90,17 +155,18 @@ class Fading(NamedTuple):
     peak: Vector
     latest: Vector
 
-    def after(self, curved: Vector) -> "Fading":
-        return Fading(jnp.maximum(self.peak, curved), jnp.where(curved > 0, curved, self.latest))
+    def after(self, diagonal: Vector) -> "Fading":
+        latest = jnp.where(diagonal > 0, diagonal, self.latest)
+        return Fading(jnp.maximum(self.peak, diagonal), latest)
 
-    def has_faded(self, curved: Vector, eps: float) -> Bool[Array, ""]:
-        """Whether f has become flat by degrees. At the end of a hinge it does so at once."""
-        faint = faintest(curved.dtype)
-        gradual = (self.peak > 0) & (self.latest < eps**0.5 * self.peak + faint)
-        return jnp.any((curved < 1e3 * faint) & gradual)
+    def has_faded(self, diagonal: Vector, eps: float) -> Bool[Array, ""]:
+        """Whether f has become flat by degrees, as exp(−x) does. A hinge does so at once."""
+        least = least_curvature(diagonal.dtype)
+        is_gradual = (self.peak > 0) & (self.latest < eps**0.5 * self.peak + least)
+        return jnp.any((diagonal < _VANISHED * least) & is_gradual)
 
 
-def has_run_off(z: Vector, start: Vector) -> Bool[Array, ""]:
-    """Whether z has grown until its square is about to overflow."""
-    huge = float(jnp.finfo(z.dtype).max) ** 0.45
-    return jnp.max(jnp.abs(z)) > jnp.maximum(huge, 2 * jnp.max(jnp.abs(start)))
+def has_run_off(z: Vector, first_size: Scalar) -> Bool[Array, ""]:
+    """Whether z is huge, and has at least doubled since the start."""
+    huge = float(jnp.finfo(z.dtype).max) ** _HUGE_POWER
+    return jnp.max(jnp.abs(z)) > jnp.maximum(huge, 2 * first_size)

@@ -1,79 +1,93 @@
-"""What a step has achieved, even where rounding drowns the values of f."""
+"""The gain ratio of a step: the objective's decrease over the one that the model predicted.
+
+That is the test of a trust-region method (Nocedal and Wright, section 4.1). Near a minimiser the
+decrease drowns in the rounding of f, long before x has all its digits. It is then taken from the
+slopes at both ends by the trapezoid rule, as in the approximate Wolfe conditions of Hager and Zhang
+(SIAM J. Optim. 16, 2005).
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from rrmd_jax.methods.newton.landscape import Iterate, Landscape
-from rrmd_jax.methods.newton.model import Model, Step
-from rrmd_jax.methods.newton.regions import ConvexSet, Scalar, Vector
+from rrmd_jax.domains.region import Region, Scalar, Vector
+from rrmd_jax.methods.newton.model import Model, Step, projected_gradient
+from rrmd_jax.methods.newton.readings import Point
+from rrmd_jax.methods.newton.setting import Setting
+
+# The textbook's thresholds of the gain ratio.
+_ACCEPTED_RATIO, FAIR_RATIO, GOOD_RATIO = 1e-4, 0.25, 0.7
+# The rounding of f, in eps times the size of its terms. A decrease within so many of those is lost.
+_ROUNDINGS, _DROWNED = 8, 8
+# A step has overshot if f rises at its end, by this share of the slope at its start.
+_OVERSHOOT = 1 / 8
+# A loss may cancel large numbers of its own. Values that contradict the slopes are put down to that
+# if they differ by at most this multiple of this power of eps, relative to f and its fall so far.
+_ERRATIC_FACTOR, _ERRATIC_POWER = 100, 0.75
+# A step falls short if it leaves this share of the slope along it, where Newton's would leave none.
+_SLOPE_LEFT = 1 / 4
+# A step leaves the boundary if that lies within so many such steps behind it.
+_STEPS_BEHIND = 4
 
 
 class Trial(NamedTuple):
     """The outcome of a step.
 
     Attributes:
-        ratio: The objective's decrease over the predicted one.
-        residual: That of the new point.
-        blur: The rounding in the objective's values.
-        sliding: Whether the step has left much of the slope, as a short one does near a barrier.
+        projected_grad: That of the new point.
+        rounding: That of the objective's values.
+        falls_short: Whether f goes on falling beyond the step, as it does beside a barrier. The
+            step is then no measure of the distance to a minimiser, however small it is.
     """
 
-    ratio: Scalar
-    residual: Vector
-    blur: Scalar
-    sliding: Bool[Array, ""]
+    gain_ratio: Scalar
+    projected_grad: Vector
+    rounding: Scalar
+    falls_short: Bool[Array, ""]
 
     @property
-    def taken(self) -> Bool[Array, ""]:
-        return self.ratio > 1e-4
-
-
-def residual(land: Landscape, model: Model, point: Iterate) -> Vector:
-    """The gradient, less what the bounds and the ℓ1 term hold back."""
-    return -model.metric * land.region.step(point.z, model.metric, -point.grad, 0)
+    def accepted(self) -> Bool[Array, ""]:
+        return self.gain_ratio > _ACCEPTED_RATIO
 
 
 def judge(
-    land: Landscape,
-    model: Model,
-    step: Step,
-    old: Iterate,
-    new: Iterate,
-    before: Vector,
-    fall: Scalar,
+    setting: Setting, model: Model, step: Step, old: Point, new: Point, before: Vector, fall: Scalar
 ) -> Trial:
-    """`before` is the old point's residual, and `fall` how far f has fallen since the start."""
-    s, eps, metric = new.z - old.z, land.eps, model.metric
-    after = residual(land, model, new)
-    nearer = 4 * after @ (after / metric) < before @ (before / metric)
-    penalty = land.region.penalty_change(old.z, s)
+    """`before` is the old point's projected gradient, and `fall` is f's since the start."""
+    s, region, eps, metric = new.z - old.z, setting.region, setting.eps, model.metric
+    after = projected_gradient(region, metric, new)
+    is_halved = 2**2 * after @ (after / metric) < before @ (before / metric)
+    penalty = region.penalty_change(old.z, s)
     measured = old.value - new.value - penalty
 
-    # The slopes at both ends tell the decrease too. After an overshoot, only the last is safe.
-    first, last = -(old.grad @ s) - penalty, -(new.grad @ s) - penalty
-    inferred = jnp.where((last < -jnp.abs(first) / 8) & ~nearer, last, (first + last) / 2)
-    terms = jnp.abs(old.raw_grad) + land.f.size**0.5 * model.scatter
-    blur = 8 * eps * (jnp.abs(old.value) + terms @ jnp.abs(old.z))
-    # A loss may cancel large numbers of its own. Its values then contradict its slopes.
-    erratic = jnp.abs(measured - (first + last) / 2) > 2 * (jnp.abs(first) + jnp.abs(last))
-    erratic &= jnp.abs(measured) <= 100 * eps**0.75 * (jnp.abs(old.value) + jnp.abs(fall))
-    drowned = (jnp.abs(measured) + jnp.abs(inferred) <= 8 * blur) | (new.value == old.value)
-    decrease = jnp.where(drowned | erratic, inferred, measured)
+    # After an overshoot, only the last slope gives a decrease that is safe.
+    first, last = -(old.reduced_grad @ s) - penalty, -(new.reduced_grad @ s) - penalty
+    trapezoid = (first + last) / 2
+    inferred = jnp.where((last < -_OVERSHOOT * jnp.abs(first)) & ~is_halved, last, trapezoid)
 
-    usable = jnp.isfinite(new.value) & jnp.isfinite(last)
-    ratio = jnp.where(usable, decrease / jnp.abs(step.decrease), -jnp.inf)
-    # On a curved boundary rounding can drown the slopes too, but not the residual.
-    ratio = jnp.where(usable & nearer & (jnp.abs(decrease) <= blur) & ~(ratio > 0.25), 1, ratio)
+    # The rows' gradients may be far larger than their mean, and are rounded as they are.
+    terms = jnp.abs(old.grad) + jnp.sqrt(setting.rows.astype(s.dtype)) * model.standard_error
+    rounding = _ROUNDINGS * eps * (jnp.abs(old.value) + terms @ jnp.abs(old.z))
+    is_drowned = jnp.abs(measured) + jnp.abs(inferred) <= _DROWNED * rounding
+    noise = _ERRATIC_FACTOR * eps**_ERRATIC_POWER * (jnp.abs(old.value) + jnp.abs(fall))
+    contradicts = jnp.abs(measured - trapezoid) > 2 * (jnp.abs(first) + jnp.abs(last))
+    is_erratic = contradicts & (jnp.abs(measured) <= noise)
+    decrease = jnp.where(is_drowned | is_erratic | (new.value == old.value), inferred, measured)
 
-    leaving = _leaves_boundary(land.region, old.z, s, metric)
-    sliding = (after @ s < before @ s / 4) & (before @ s < 0) & (leaving | (decrease > blur))
-    return Trial(ratio, after, blur, sliding & (ratio > 0))
+    is_finite = jnp.isfinite(new.value) & jnp.isfinite(last)
+    ratio = jnp.where(is_finite, decrease / jnp.abs(step.decrease), -jnp.inf)
+    # On a curved boundary rounding can drown the slopes too, but not the projected gradient.
+    is_better = is_finite & is_halved & (jnp.abs(decrease) <= rounding)
+    ratio = jnp.where(is_better & ~(ratio > FAIR_RATIO), 1, ratio)
+
+    keeps_slope = (after @ s < _SLOPE_LEFT * (before @ s)) & (before @ s < 0)
+    is_real = _leaves_boundary(region, old.z, s, metric) | (decrease > rounding)
+    return Trial(ratio, after, rounding, keeps_slope & is_real & (ratio > 0))
 
 
-def _leaves_boundary(region: ConvexSet, z: Vector, s: Vector, metric: Vector) -> Bool[Array, ""]:
-    """Whether the boundary lies within a few such steps behind z."""
+def _leaves_boundary(region: Region, z: Vector, s: Vector, metric: Vector) -> Bool[Array, ""]:
     s = region.tangent(z, s)
-    blocked = region.without_penalty().step(z, metric, -4 * metric * s, 0) + 4 * s
+    back = -_STEPS_BEHIND * s
+    blocked = region.without_penalty().step(z, metric, metric * back, 0) - back
     return (metric * blocked) @ blocked > (metric * s) @ s

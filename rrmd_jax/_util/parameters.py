@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from rrmd_jax._util import arrays, checks, points, trees
-from rrmd_jax.kernels.vectors import cast
+from rrmd_jax._util.vectors import cast
 
 
 def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:

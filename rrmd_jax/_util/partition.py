@@ -1,0 +1,79 @@
+"""Something for each part of a pytree, as `Blocks` has a kernel for each."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax.tree_util import KeyPath, keystr
+from jaxtyping import PyTree
+
+
+class Part(NamedTuple):
+    path: KeyPath
+    member: Any  # None where the part holds no array
+    tree: PyTree
+
+
+class Partition(eqx.Module):
+    """A member for each of some paths, and perhaps a default for all other arrays."""
+
+    paths: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    named: tuple
+    default: Any
+
+    @property
+    def members(self) -> tuple:
+        return self.named if self.default is None else (*self.named, self.default)
+
+    def with_members(self, change: Callable[[Any], Any]) -> "Partition":
+        default = None if self.default is None else change(self.default)
+        return Partition(self.paths, tuple(map(change, self.named)), default)
+
+    def map(self, method: Callable[[Any], Callable], x: PyTree, *others: PyTree) -> PyTree:
+        """x, with each part replaced by `method(its member)(part, *the others' parts)`."""
+        parts, structure = self.split(x)
+        rest = map(structure.flatten_up_to, others)
+        return structure.unflatten(
+            part if member is None else method(member)(part, *more)
+            for (_, member, part), *more in zip(parts, *rest, strict=True)
+        )
+
+    def split(self, x: PyTree, name: str = "x") -> tuple[list[Part], Any]:
+        """The parts of x, and the structure that puts them together again."""
+        named = dict(zip(self.paths, self.named, strict=True))
+
+        def is_part(path: KeyPath, node: Any) -> bool:
+            return names_of(path) in named or not jax.tree.leaves(node)
+
+        nodes, structure = jax.tree.flatten_with_path(x, is_part, is_leaf_takes_path=True)
+        parts, unused = [], set(named)
+        for path, node in nodes:
+            names = names_of(path)
+            if jax.tree.leaves(node):
+                unused.discard(names)
+                parts.append(Part(path, named.get(names, self.default), node))
+            else:
+                unused -= {other for other in unused if other[: len(names)] == names}
+                parts.append(Part(path, None, node))
+        if unused:
+            raise ValueError(
+                f"Blocks has a kernel for {spell(sorted(unused))}, but {name} has no such part, "
+                f"only {spell(names_of(part.path) for part in parts)}. Lay the kernels out like it."
+            )
+        for path, member, part in parts:
+            if member is None and jax.tree.leaves(part):
+                raise ValueError(
+                    f"Blocks has no kernel for {name}{keystr(path)}, only for "
+                    f"{spell(self.paths)}. Give it one, or pass default=Euclidean()."
+                )
+        return parts, structure
+
+
+def names_of(path: KeyPath) -> tuple[str, ...]:
+    """A path without the kinds of its containers: `['a']` and `.a` are the same."""
+    return tuple(keystr((key,), simple=True) for key in path)
+
+
+def spell(paths: Iterable[tuple[str, ...]]) -> str:
+    return ", ".join(repr(".".join(path)) if path else "the whole" for path in paths)

@@ -1,0 +1,111 @@
+"""Positive definite Hermitian matrices of trace 1, over the last two axes."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from rrmd_jax._util import vectors
+from rrmd_jax.domains import floats
+from rrmd_jax.domains.base import Domain, Piece
+from rrmd_jax.domains.packing import Packing, as_complex, as_pairs
+from rrmd_jax.domains.region import Region, Scalar, Vector
+
+MATRIX = (-2, -1)
+# The error of `eigh`, in roundings of the matrix's norm.
+_EIGH_ROUNDINGS = 4
+
+
+class Densities(Domain):
+    def describe(self) -> str:
+        return "the last two axes must hold a Hermitian, positive definite matrix of trace 1"
+
+    def inside(self, x: PyTree) -> PyTree:
+        def inside(leaf: Array) -> Array:
+            slack, wide = floats.sum_tolerance(leaf), vectors.widen(leaf)
+            hermitian = jnp.all(jnp.abs(wide - wide.mT.conj()) <= slack, MATRIX)
+            definite = jnp.all(floats.is_positive(jnp.linalg.eigh(wide)[0]), -1)
+            return hermitian & definite & (jnp.abs(jnp.linalg.trace(wide).real - 1) <= slack)
+
+        return jax.tree.map(inside, x)
+
+    def regions(self, x: PyTree, l1: PyTree) -> list[Piece]:
+        regions = (DensityRegion(leaf.shape, jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
+        return list(map(Piece, regions, Packing(x).sizes))
+
+    @property
+    def restricted(self) -> bool:
+        return True
+
+
+class DensityRegion(Region):
+    shape: tuple[int, ...] = eqx.field(static=True)
+    is_complex: bool = eqx.field(static=True)
+
+    def _matrix(self, vector: Vector) -> Array:
+        matrix = (as_complex(vector) if self.is_complex else vector).reshape(self.shape)
+        return (matrix + matrix.mT.conj()) / 2
+
+    def step(self, z: Vector, weights: Vector, force: Vector, margin: Scalar | float) -> Vector:
+        nearest = _nearest_density(self._matrix(z + force / (weights * (1 - margin))))
+        return (1 - margin) * (as_pairs(nearest) - z)
+
+    def move(self, z: Vector, s: Vector) -> Vector:
+        matrix, size = self._matrix(z + s), self.shape[-1]
+        least = jnp.linalg.eigvalsh(matrix)[..., :1, None]
+        lift = jnp.maximum(_EIGH_ROUNDINGS * size**0.5 * jnp.finfo(z.dtype).eps - least, 0)
+        matrix = matrix + lift * identity_like(matrix)
+        return as_pairs(matrix / jnp.linalg.trace(matrix).real[..., None, None])
+
+    def reduced(self, z: Vector, force: Vector) -> Vector:
+        matrix = self._matrix(force)
+        level = jnp.sum((self._matrix(z).conj() * matrix).real, MATRIX, keepdims=True)
+        return as_pairs(matrix - level * identity_like(matrix))
+
+    def metric(self, z: Vector, weights: Vector) -> Vector:
+        stacked = weights.reshape(-1, *self.shape)
+        return jnp.broadcast_to(stacked.mean((0, *MATRIX), keepdims=True), stacked.shape).ravel()
+
+    def width(self, z: Vector) -> Vector:
+        return jnp.ones_like(z)
+
+    def least_damping(self, eps: float) -> float:
+        # The eigenvectors of z + force/weights are only as accurate as its largest entry allows.
+        return eps ** (1 / 3)
+
+    def absolute_error(self, z: Vector, eps: float) -> ArrayLike:
+        return _EIGH_ROUNDINGS * eps / self.least_damping(eps)
+
+
+def identity_like(matrix: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.real.dtype), matrix.shape)
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues less the level above which they sum to 1, that excess, and the eigenvectors."""
+    values, basis = jnp.linalg.eigh(matrix)
+    values = values - values[..., -1:]
+    counts = jnp.cumsum(jnp.ones_like(values), -1)
+    values -= jnp.max((jnp.cumsum(values[..., ::-1], -1) - 1) / counts, -1, keepdims=True)
+    return values, jnp.maximum(values, 0), basis
+
+
+@jax.custom_jvp
+def _nearest_density(matrix: Array) -> Array:
+    """The matrix with its eigenvalues projected onto the simplex."""
+    _, kept, basis = _spectrum(matrix)
+    return (basis * kept[..., None, :]) @ basis.mT.conj()
+
+
+@_nearest_density.defjvp
+def _nearest_density_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Divided differences, since the derivative of eigh is infinite at a repeated eigenvalue.
+    values, kept, basis = _spectrum(primals[0])
+    on, adjoint = (values > 0).astype(values.dtype), basis.mT.conj()
+    across = on[..., :, None] != on[..., None, :]
+    gaps = jnp.where(across, values[..., :, None] - values[..., None, :], 1)
+    slopes = jnp.where(across, (kept[..., :, None] - kept[..., None, :]) / gaps, on[..., None])
+    change = slopes * (adjoint @ tangents[0] @ basis)
+    level = jnp.linalg.trace(change).real[..., None] * on / on.sum(-1, keepdims=True)
+    change -= level[..., None] * identity_like(change)
+    return (basis * kept[..., None, :]) @ adjoint, basis @ change @ adjoint

@@ -1,0 +1,57 @@
+"""How near floating-point numbers can come to a boundary."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, DTypeLike
+
+# The share of an edge's size, in eps, that lies between a half and three halves of the gap to the
+# next float. Adding it therefore rounds to that float.
+_NEXT_FLOAT = 0.625
+# A number of this power of the least normal one can be squared, with room to spare.
+_FLOOR_POWER = 0.45
+# Half precision has so few digits that a sum may be off by only this many last places.
+_HALF_PRECISION_SLACK = 4
+
+
+def positive(x: Array) -> Array:
+    """x, raised if need be to the least positive normal number."""
+    return jnp.maximum(x, jnp.finfo(x.dtype).tiny)
+
+
+def between(x: Array, lower: Array, upper: Array) -> Array:
+    """x, moved if need be to the nearest float strictly inside those edges that are finite."""
+
+    def spacing(edge: Array) -> Array:
+        size = jnp.where(jnp.isinf(edge), 0, jnp.abs(edge))
+        return positive(size * (_NEXT_FLOAT * float(jnp.finfo(x.dtype).eps)))
+
+    return jnp.clip(x, lower + spacing(lower), upper - spacing(upper))
+
+
+def is_positive(x: Array) -> Array:
+    """Whether x is positive and finite. Subnormal numbers, which XLA flushes to 0, are not."""
+    wide = x.astype(jnp.promote_types(x.dtype, jnp.float32))
+    return (wide >= jnp.finfo(wide.dtype).tiny) & jnp.isfinite(wide)
+
+
+def sum_tolerance(x: Array) -> float:
+    """How far from 1 a sum of entries in x's dtype may be and still count as 1."""
+    eps = float(jnp.finfo(x.dtype).eps)
+    return eps**0.5 if jnp.finfo(x.dtype).bits >= 32 else _HALF_PRECISION_SLACK * eps
+
+
+def floor(dtype: DTypeLike) -> float:
+    """How near `solve` lets an entry come to a bound at 0. A loss may square it."""
+    return math.pow(jnp.finfo(dtype).tiny, _FLOOR_POWER)
+
+
+def halfway(a: Array, b: Array) -> Array:
+    """The float that has as many others between it and a as between it and b."""
+    whole = jnp.dtype(f"int{8 * a.dtype.itemsize}")
+    first, second = (
+        jnp.where(c < 0, -1, 1) * lax.bitcast_convert_type(jnp.abs(c), whole) for c in (a, b)
+    )
+    middle = (first >> 1) + (second >> 1) + (first & second & 1)
+    return jnp.where(middle < 0, -1, 1) * lax.bitcast_convert_type(jnp.abs(middle), a.dtype)

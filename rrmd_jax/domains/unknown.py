@@ -1,0 +1,149 @@
+"""Domains that have no formula for a projection: those of users' kernels, and intersections."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from rrmd_jax._util import vectors
+from rrmd_jax.domains.base import Domain, Piece
+from rrmd_jax.domains.box import box_regions
+from rrmd_jax.domains.packing import Packing, irregular
+from rrmd_jax.domains.region import Region, Scalar, Vector
+
+# The error of an inverse map that is found numerically, in roundings of its result.
+_INVERSE_ROUNDINGS = 16
+# Points keep eps to this power of their way from the boundary. That is well above rounding, and well
+# below any tolerance.
+_CLEARANCE_POWER = 0.75
+
+
+class Unknown(Domain):
+    """A domain that is known by a test of its members, and by the maps of its kernel.
+
+    The functions have to be pytrees, as a kernel's bound methods are.
+
+    Attributes:
+        outer: A domain that holds this one.
+        test: From x to the flags of `inside`.
+        rule: What the test asks, in words.
+        entrywise: Whether it tests each entry by itself.
+    """
+
+    outer: Domain
+    test: Callable[[PyTree], PyTree]
+    mirror: Callable[[PyTree], PyTree]
+    inverse: Callable[[PyTree], PyTree]
+    rule: str = eqx.field(static=True)
+    entrywise: bool = eqx.field(static=True, default=False)
+
+    def describe(self) -> str:
+        return f"{self.outer.describe()}, and {self.rule}"
+
+    def inside(self, x: PyTree) -> PyTree:
+        return self.test(vectors.widen(x))
+
+    def interior(self, x: PyTree) -> PyTree:
+        return self.outer.interior(x)
+
+    def regions(self, x: PyTree, l1: PyTree) -> list[Piece]:
+        return _regions(self, x, l1)
+
+    @property
+    def boxlike(self) -> bool:
+        return self.entrywise
+
+    @property
+    def has_declared_bounds(self) -> bool:
+        return False
+
+
+class Intersection(Domain):
+    """The points that lie in several domains, with the maps of a kernel on them all."""
+
+    members: tuple[Domain, ...]
+    mirror: Callable[[PyTree], PyTree]
+    inverse: Callable[[PyTree], PyTree]
+
+    def describe(self) -> str:
+        bounded = [domain for domain in self.members if not domain.is_everywhere]
+        return ", and ".join(dict.fromkeys(domain.describe() for domain in bounded or self.members))
+
+    def inside(self, x: PyTree) -> PyTree:
+        def both(a: Array, b: Array) -> Array:
+            return a & b if a.ndim == b.ndim else a.all() & b.all()
+
+        flags = (domain.inside(x) for domain in self.members)
+        return functools.reduce(lambda a, b: jax.tree.map(both, a, b), flags)
+
+    def interior(self, x: PyTree) -> PyTree:
+        return functools.reduce(lambda point, domain: domain.interior(point), self.members, x)
+
+    def regions(self, x: PyTree, l1: PyTree) -> list[Piece]:
+        return _regions(self, x, l1)
+
+    @property
+    def boxlike(self) -> bool:
+        return all(domain.boxlike for domain in self.members)
+
+    @property
+    def is_everywhere(self) -> bool:
+        return all(domain.is_everywhere for domain in self.members)
+
+    @property
+    def has_declared_bounds(self) -> bool:
+        return all(domain.has_declared_bounds for domain in self.members)
+
+
+def _regions(domain: Unknown | Intersection, x: PyTree, l1: PyTree) -> list[Piece]:
+    if domain.is_box:
+        return box_regions(domain, x, l1)
+    packing = Packing(x)
+    return [Piece(MirrorRegion(domain, packing, packing.flatten(x)), sum(packing.sizes))]
+
+
+class MirrorRegion(Region):
+    """A region in which the kernel's mirror step stands in for a projection."""
+
+    domain: Unknown | Intersection
+    packing: Packing
+    start: Vector
+
+    def _inverse(self, p: Vector) -> Vector:
+        return self.packing.flatten(self.domain.inverse(self.packing.unflatten(p)))
+
+    def _contains(self, z: Vector) -> Array:
+        return self.domain.contains(self.packing.unflatten(z))
+
+    def step(self, z: Vector, weights: Vector, force: Vector, margin: Scalar | float) -> Vector:
+        dual, eps = (
+            self.packing.flatten(self.domain.mirror(self.packing.unflatten(z))),
+            self.packing.eps,
+        )
+        # The kernel is scaled so that its flattest direction has the given weight.
+        here, derivative = jax.linearize(self._inverse, dual)
+        image = derivative(probe := irregular(z))
+        flatness = lax.stop_gradient(jnp.linalg.norm(image) ** 2 / (probe @ image))
+        change = force / (weights * flatness * (1 - margin))
+        # A difference of two close points has lost its digits, and the derivative has not.
+        far, near = self._inverse(dual + change) - here, derivative(change)
+        rounding = _INVERSE_ROUNDINGS * eps * jnp.abs(z) + eps**0.5 * jnp.abs(near)
+        return (1 - margin) * jnp.where(jnp.all(jnp.abs(far - near) <= rounding), near, far)
+
+    def move(self, z: Vector, s: Vector) -> Vector:
+        # On the boundary itself the kernel is too steep to slide along.
+        end = z + s
+        outward = self.packing.eps**_CLEARANCE_POWER * (end - self.start)
+        end = jnp.where(self._contains(end + outward), end, end - outward)
+        return jnp.where(self._contains(end), end, z)
+
+    def metric(self, z: Vector, weights: Vector) -> Vector:
+        return jnp.full_like(weights, weights.mean())
+
+    @property
+    def projects(self) -> bool:
+        return False

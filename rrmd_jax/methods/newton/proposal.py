@@ -1,0 +1,169 @@
+"""The step that an iteration will try, and what it says of the distance to a minimiser.
+
+It is the minimiser of the damped model over the region, as in a proximal Newton method (Lee, Sun and
+Saunders, SIAM J. Optim. 24, 2014), but with damping in place of their line search. When that step
+is within the tolerance, the run may be at its end. The step is then found again without damping,
+since only that one estimates the error. At a saddle it follows a direction of negative curvature
+instead (Nocedal and Wright, section 3.4).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+from rrmd_jax._util import trees
+from rrmd_jax.backend.bundles import Bundle
+from rrmd_jax.domains.packing import irregular
+from rrmd_jax.domains.region import Scalar, Vector
+from rrmd_jax.methods.newton import stopping
+from rrmd_jax.methods.newton.model import (
+    Conditioning,
+    Step,
+    negligible_curvature,
+    no_step,
+    projected_gradient,
+)
+from rrmd_jax.methods.newton.setting import Setting, program
+from rrmd_jax.methods.newton.state import NewtonState
+
+# A first step away from a saddle is so many loose tolerances long. If those are all 0, it would
+# change f by about the square of this share.
+_ESCAPE_TOLERANCES, _ESCAPE_SHARE = 10, 1e-3
+# Each one that fails makes the next so many times shorter.
+_ESCAPE_CUT = 4.0
+
+
+class Candidate(NamedTuple):
+    """A step, its end `z`, and the damping that gave it. The flags are `stopping.Evidence`."""
+
+    step: Step
+    z: Vector
+    damping: Scalar
+    is_tight: Bool[Array, ""]
+    is_loose: Bool[Array, ""]
+
+
+class Proposal(NamedTuple):
+    """The next step, with what was found on the way to it.
+
+    Attributes:
+        if_flat: The candidate for the case that there are many minimisers, if the model can tell.
+        projected_grad: That of the current point.
+        is_final: The run may end with this step: it is small, or the run is stagnant.
+        needs_current_model: It would be final, had the model been measured nearby.
+        needs_flatness_test: The choice between the candidates matters, and is worth a pass.
+        wants_epoch: An epoch of SVRG is to be tried in place of the step.
+    """
+
+    candidate: Candidate
+    if_flat: Candidate | None
+    projected_grad: Vector
+    tolerance: stopping.Tolerance
+    conditioning: Conditioning
+    is_final: Bool[Array, ""]
+    needs_current_model: Bool[Array, ""]
+    needs_flatness_test: Bool[Array, ""]
+    wants_epoch: Bool[Array, ""]
+
+
+@program
+def propose(setting: Setting, state: NewtonState) -> Bundle[Proposal]:
+    region, point, model, control = setting.region, state.point, state.model, state.control
+    tolerance = stopping.tolerance(setting, model, point.z)
+    grad, is_stagnant = (
+        projected_gradient(region, model.metric, point),
+        state.progress.is_stagnant(model),
+    )
+    least = jnp.asarray(region.least_damping(setting.eps), point.z.dtype)
+    damping = jnp.maximum(control.damping, least)
+
+    def within(step: Step, bound: Vector) -> Bool[Array, ""]:
+        return jnp.all(jnp.maximum(jnp.abs(step.s), jnp.abs(grad) / model.metric) <= bound)
+
+    # Where f is nearly straight, any distance to a bound looks small, though f may turn within it.
+    # So a last step goes all the way, to see the slope there. If that fails, the next one does not.
+    may_be_last = within(no_step(point.z), tolerance.tight) & (control.rejections % 2 == 0)
+    margin = jnp.where(may_be_last | is_stagnant, 0, control.margin)
+
+    def is_small(step: Step) -> Bool[Array, ""]:
+        return is_stagnant | may_be_last & within(step, tolerance.tight)
+
+    damped, undamped = _once_or_twice(
+        lambda damping: model.step(region, point, damping, margin),
+        damping,
+        least,
+        is_small,
+        point.z,
+    )
+    is_final = is_small(damped) & model.is_current()
+    is_saddle = is_final & jnp.any(model.negative_direction != 0)
+    may_converge, is_settled = is_final & ~is_saddle, within(undamped, tolerance.tight)
+    conditioning = model.conditioning(setting, point, may_converge)
+    is_resolved = may_converge & _is_resolved(setting, state, grad, tolerance.loose)
+
+    def candidate(step: Step, damping: Scalar, factor: ArrayLike, is_tight: Array) -> Candidate:
+        is_loose = is_resolved & (factor < jnp.inf) & within(step, tolerance.loose / factor)
+        return Candidate(step, region.move(point.z, step.s), damping, is_tight & is_loose, is_loose)
+
+    step, used = trees.select(is_final, (undamped, least), (damped, damping))
+    step = trees.select(is_saddle, _escape(setting, state, tolerance.loose), step)
+    is_tight, no = within(damped, tolerance.tight), jnp.array(False)
+    is_doubtful = no if conditioning.singular is None else conditioning.singular | ~is_settled
+    epoch_pays = no if state.plan is None else state.plan.pays & (damping < 1)
+    has_spare_pass = setting.affords(state.record.passes + 2)
+    proposal = Proposal(
+        candidate=candidate(step, used, conditioning.factor, is_tight & is_settled),
+        # Among many minimisers the undamped step runs along them, so the damped one is kept.
+        if_flat=candidate(damped, damping, 1, is_tight) if model.is_complete else None,
+        projected_grad=grad,
+        tolerance=tolerance,
+        conditioning=conditioning,
+        is_final=is_final,
+        needs_current_model=is_small(damped) & ~is_final,
+        needs_flatness_test=may_converge & is_doubtful & has_spare_pass,
+        wants_epoch=epoch_pays & ~is_final & has_spare_pass,
+    )
+    return setting.bundled(proposal)
+
+
+def _once_or_twice(
+    find: Callable[[Scalar], Step], first: Scalar, second: Scalar, again: Callable, z: Vector
+) -> tuple[Step, Step]:
+    """`find(first)`, and `find(second)` if `again` of that. As a loop, `find` is compiled once."""
+
+    def turn(carry: tuple) -> tuple:
+        count, earlier, _ = carry
+        step = find(jnp.where(count == 0, first, second))
+        return count + 1, trees.select(count == 0, step, earlier), step
+
+    def more(carry: tuple) -> Bool[Array, ""]:
+        return (carry[0] == 0) | (carry[0] == 1) & again(carry[1])
+
+    return lax.while_loop(more, turn, (jnp.int32(0), no_step(z), no_step(z)))[1:]
+
+
+def _is_resolved(setting: Setting, state: NewtonState, grad: Vector, bound: Vector) -> Array:
+    """Whether the projected gradient stays within the bound when the gradient is rounded otherwise.
+
+    A multiplier's rounding can hide a slope, as on a simplex over which f barely varies.
+    """
+    point, metric = state.point, state.model.metric
+    shaken = point.reduced_grad + setting.eps * irregular(point.z) * point.grad
+    other = projected_gradient(setting.region, metric, point._replace(reduced_grad=shaken))
+    return jnp.all(jnp.abs(other - grad) / metric <= bound)
+
+
+def _escape(setting: Setting, state: NewtonState, loose: Vector) -> Step:
+    """A short step along negative curvature. Later Newton steps double the distance from the saddle."""
+    point, metric, tries = state.point, state.model.metric, state.progress.idle_steps
+    length = _ESCAPE_TOLERANCES * jnp.linalg.norm(jnp.sqrt(metric) * loose)
+    unit = jnp.sqrt(jnp.abs(point.value) + (point.value == 0))
+    length = jnp.where(length > 0, length, _ESCAPE_SHARE * unit)
+    # Each failure also turns it round, since a bound may block one side.
+    length = jnp.where(tries % 2 == 0, length, -length) / _ESCAPE_CUT ** tries.astype(length.dtype)
+    force = length * metric * state.model.negative_direction - point.reduced_grad
+    s = setting.region.step(point.z, metric, force, state.control.margin)
+    return Step(s, negligible_curvature(setting.eps) * ((metric * s) @ s), jnp.zeros_like(length))
