@@ -9,7 +9,7 @@ from jax.tree_util import KeyPath, keystr
 from jaxtyping import PyTree
 
 
-class Part(NamedTuple):
+class Subtree(NamedTuple):
     path: KeyPath
     member: Any  # None where the part holds no array
     tree: PyTree
@@ -39,7 +39,7 @@ class Partition(eqx.Module):
             for (_, member, part), *more in zip(parts, *rest, strict=True)
         )
 
-    def split(self, x: PyTree, name: str = "x") -> tuple[list[Part], Any]:
+    def split(self, x: PyTree, name: str = "x") -> tuple[list[Subtree], Any]:
         """The parts of x, and the structure that puts them together again."""
         named = dict(zip(self.paths, self.named, strict=True))
 
@@ -52,10 +52,10 @@ class Partition(eqx.Module):
             names = names_of(path)
             if jax.tree.leaves(node):
                 unused.discard(names)
-                parts.append(Part(path, named.get(names, self.default), node))
+                parts.append(Subtree(path, named.get(names, self.default), node))
             else:
                 unused -= {other for other in unused if other[: len(names)] == names}
-                parts.append(Part(path, None, node))
+                parts.append(Subtree(path, None, node))
         if unused:
             raise ValueError(
                 f"Blocks has a kernel for {spell(sorted(unused))}, but {name} has no such part, "

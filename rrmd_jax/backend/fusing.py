@@ -78,7 +78,8 @@ def jit(function: Callable) -> Callable:
 
     If `fuse` is true, the function should call `fused`.
     """
-    plain, with_options = programs.jit(function), programs.jit(function, options=_OPTIONS)
+    plain, quick = programs.jit(function), compiling.jit_quickly(function)
+    with_options = programs.jit(function, options=_OPTIONS)
 
     def call(*arguments: PyTree, verdict: Fusibility | None = None) -> PyTree:
         if verdict is not None and verdict.fuse:
@@ -88,7 +89,7 @@ def jit(function: Callable) -> Callable:
                 if not _REFUSAL.search(str(error)):
                     raise
                 verdict.fuse = False
-        return plain(*arguments, fuse=False)
+        return (quick if compiling.is_small(arguments) else plain)(*arguments, fuse=False)
 
     return call
 

@@ -5,14 +5,12 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from rrmd_jax._util import trees
-from rrmd_jax.drivers import devices, loop
+from rrmd_jax.drivers import loop
 from rrmd_jax.drivers.groups import Tasks
 from rrmd_jax.drivers.host import Course
 from rrmd_jax.drivers.loop import Epochs
 from rrmd_jax.drivers.solution import Solution, up_to
 from rrmd_jax.methods.adapter import Method
-from rrmd_jax.methods.status import Status
 
 
 class EpochCourse(Course[Epochs]):
@@ -60,17 +58,14 @@ class EpochCourse(Course[Epochs]):
 
 def _advancer(job: loop.Job, shared: Method, tasks: Tasks) -> Callable:
     """`loop.advance`, which goes without the method's guards until a run diverges."""
-    quick = shared.unguarded()
-    group = quick, trees.replace(tasks, method=trees.replace(tasks.method, guards=quick.guards))
-    verdict = loop.vet(job, *group)
-
-    def diverged(runs: loop.Run) -> int:
-        return int(np.sum(devices.to_host(runs.status) == Status.DIVERGED))
+    group, verdicts = loop.unguarded(shared, tasks), []
 
     def advance(runs: loop.Run, span: tuple) -> loop.Run:
         nonlocal group
-        after = loop.advance(job, *group, runs, span, verdict=verdict)
-        if group[0].guards or diverged(after) == diverged(runs):
+        if not verdicts:
+            verdicts.append(loop.vet(job, *group, runs))
+        after = loop.advance(job, *group, runs, span, verdict=verdicts[0])
+        if group[0].guards or loop.diverged(after) == loop.diverged(runs):
             return after
         group = shared, tasks
         return advance(runs, span)

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax._util import programs, trees
+from rrmd_jax._util import programs, tracing, trees
 from rrmd_jax.backend import compiling, fusing, memory, stacking
 from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.groups import Group, Tasks
@@ -48,7 +49,7 @@ class Job(eqx.Module):
         return (epoch + self.record_every - 1) // self.record_every
 
 
-class Point(eqx.Module):
+class Iterate(eqx.Module):
     params: PyTree
     epoch: Int[Array, ""]
     training: Any = None  # a `BatchSum`'s
@@ -65,7 +66,7 @@ class Run(eqx.Module):
 
     state: Any  # the method's own; junk once the run has diverged
     status: Int[Array, ""]
-    finite: Point  # the last finite iterate
+    finite: Iterate  # the last finite iterate
     recorded: PyTree = None  # the last iterate whose objective was seen to be finite
     entry: Any = None  # its `HistoryEntry`
     history: Any = None  # all of them
@@ -79,15 +80,36 @@ class Epochs(NamedTuple):
     runs: list[Run]
 
 
-@compiling.jit_quickly
 def start(job: Job, shared: Method, tasks: Tasks) -> Run:
     """All runs of a group before their first epoch."""
+    if tracing.is_transformed():
+        return _start(job, shared, tasks, None)
+    first_step = None
+    if shared.measures and tasks.runs == 1 and job.mesh is None:
+        # Measured from the host, it has programs of its own, which serve every loss.
+        method = eqx.combine(jax.tree.map(lambda leaf: leaf[0, 0], tasks.method), shared)
+        first_step = method.first_step(job.f, job.x0, trees.take_keys(tasks.key, 0))
+    runs = _start(job, *unguarded(shared, tasks), first_step)
+    return _start(job, shared, tasks, first_step) if diverged(runs) else runs
 
+
+def unguarded(shared: Method, tasks: Tasks) -> tuple[Method, Tasks]:
+    """A group that compiles sooner, and gives the same results as long as no run diverges."""
+    quick = shared.unguarded()
+    return quick, trees.replace(tasks, method=trees.replace(tasks.method, guards=quick.guards))
+
+
+def diverged(runs: Run) -> int:
+    return int(np.sum(devices.to_host(runs.status) == Status.DIVERGED))
+
+
+@compiling.jit_hastily
+def _start(job: Job, shared: Method, tasks: Tasks, first_step: tuple | None) -> Run:
     def on_device(job: Job, shared: Method, tasks: Tasks) -> Run:
         def one(key: Array, own: Method, steps: Any) -> Run:
             method = eqx.combine(own, shared)
-            state = method.init(job.f, job.x0, key, _step(steps, 0))
-            point = Point(state.params, jnp.int32(0), method.first_training(job.f, state))
+            state = method.init(job.f, job.x0, key, _step(steps, 0), first_step)
+            point = Iterate(state.params, jnp.int32(0), method.first_training(job.f, state))
             if not job.record_every:
                 return Run(state, jnp.int32(Status.FINISHED), point)
             entry = _entry(job, method, point)
@@ -103,17 +125,16 @@ def start(job: Job, shared: Method, tasks: Tasks) -> Run:
     return runs
 
 
-def vet(job: Job, shared: Method, tasks: Tasks) -> fusing.Fusibility | None:
+def vet(job: Job, shared: Method, tasks: Tasks, runs: Run) -> fusing.Fusibility | None:
     """The verdict for `advance`. Stacked runs need the matrix products that fusing would lose."""
     if tasks.width > 1 or (job.mesh is not None and job.mesh.shape[devices.ROWS] > 1):
         return None
-    return fusing.vet(_first_epoch, job.f, job.x0, shared, tasks)
+    return fusing.vet(_next_epoch, job.f, shared, tasks, runs.state)
 
 
-def _first_epoch(f: Objective, x0: PyTree, shared: Method, tasks: Tasks) -> Any:
-    own, steps = jax.tree.map(lambda leaf: leaf[0, 0], (tasks.method, tasks.steps))
-    method, step = eqx.combine(own, shared), _step(steps, 0)
-    return method.epoch(f, method.init(f, x0, tasks.key[0], step), step)
+def _next_epoch(f: Objective, shared: Method, tasks: Tasks, states: Any) -> Any:
+    own, steps, state = jax.tree.map(lambda leaf: leaf[0, 0], (tasks.method, tasks.steps, states))
+    return eqx.combine(own, shared).epoch(f, state, _step(steps, 0))
 
 
 @fusing.jit
@@ -147,7 +168,7 @@ def advance(
     return devices.over_tasks(on_device, job, (shared, span), (tasks, runs), tasks.runs)
 
 
-@compiling.jit_quickly
+@compiling.jit_hastily
 def finish(groups: Sequence[Group], runs: Sequence[Run], *, single: bool) -> Solution:
     """The solution with leading axes (solvers, keys), or with none if `single`."""
 
@@ -310,7 +331,7 @@ def _judge(job: Job, method: Method, step: Array, epoch: Array, run: Run, state:
     """The run once it has taken in the state that an epoch reached."""
     running, finite = run.status == Status.FINISHED, method.is_finite(state)
     status = jnp.where(finite, Status.FINISHED, Status.DIVERGED)
-    point = Point(state.params, epoch, traits.parts(state).training)
+    point = Iterate(state.params, epoch, traits.parts(state).training)
     if job.tol is not None:
         met = method.is_stationary(job.f, state, step, job.tol)
         status = jnp.where(finite & met, Status.CONVERGED, status)
@@ -326,13 +347,13 @@ def _judge(job: Job, method: Method, step: Array, epoch: Array, run: Run, state:
 def _accept(run: Run, entry: HistoryEntry) -> Run:
     """The run once it has taken in the entry of its last finite iterate."""
     good = jnp.isfinite(entry.objective)
-    old = Point(run.recorded, run.entry.epoch, run.training), run.entry
+    old = Iterate(run.recorded, run.entry.epoch, run.training), run.entry
     point, entry = trees.select(good, (run.finite, entry), old)
     status = jnp.where(good, run.status, jnp.int32(Status.DIVERGED))
     return Run(run.state, status, point, point.params, entry, run.history, point.training)
 
 
-def _entry(job: Job, method: Method, point: Point) -> HistoryEntry:
+def _entry(job: Job, method: Method, point: Iterate) -> HistoryEntry:
     record = None if job.record is None else job.record(point.params)
     record = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), record)
     return HistoryEntry(point.epoch, method.objective(job.f, point.params, point.training), record)

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from rrmd_jax import problems
-from rrmd_jax._util import arrays
+from rrmd_jax._util import arrays, trees
+from rrmd_jax.backend import compiling
+from rrmd_jax.drivers import preparing
 from rrmd_jax.drivers.solving.solve import solve
 from rrmd_jax.experiments.results import Trials
 from rrmd_jax.kernels import Euclidean, Kernel
@@ -58,12 +60,18 @@ def first_kernel(solvers: Sequence[Any]) -> Kernel:
 def outside(kernel: Kernel, x0: PyTree, points: PyTree) -> Bool[np.ndarray, "setting seed"]:
     """Which points are not even on the domain's boundary, where a projection would leave them."""
 
-    domain = as_geometry(kernel).domain
+    known = preparing.known_kernel(as_geometry(kernel), x0)
+    return np.asarray(_are_outside(trees.Frozen(known.domain, trees.is_number), x0, points))
+
+
+@compiling.jit_hastily
+def _are_outside(frozen: trees.Frozen, x0: PyTree, points: PyTree) -> Bool[Array, "setting seed"]:
+    domain = frozen.thaw()
 
     def is_outside(x: PyTree) -> Bool[Array, ""]:
         return domain.contains(x0) & ~domain.closure_contains(x, x0)
 
-    return np.asarray(jax.vmap(jax.vmap(is_outside))(points))
+    return jax.vmap(jax.vmap(is_outside))(points)
 
 
 def by(
@@ -77,7 +85,8 @@ def by(
     def solved(seen: Seen) -> Optimum:
         if not isinstance(f, FiniteSum) or overridden(f):
             return best(seen)
-        start = seen.point if kernel.contains(seen.point) else x0
+        known = preparing.known_kernel(as_geometry(kernel), x0)
+        start = seen.point if known.holds(seen.point) else x0
         passes = int(np.clip(seen.passes, _FEWEST_PASSES, _MOST_PASSES))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             try:
@@ -86,7 +95,7 @@ def by(
                 return best(seen)
         if found.status == Status.DIVERGED:
             return best(seen)
-        last = found.history.objective[-1]
+        last = np.asarray(found.history.objective)[-1]
         value, eps = float(evaluate(found.params) if evaluate else last), np.finfo(last.dtype).eps
         if found.status == Status.CONVERGED and value <= seen.least + 100 * eps * abs(value):
             return Optimum(value, "solve", resolution=10 * float(eps))

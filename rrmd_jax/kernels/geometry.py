@@ -224,6 +224,10 @@ class Geometry(Kernel):
                     "Choose a point strictly inside, or another kernel."
                 )
 
+    def holds(self, x: PyTree) -> bool:
+        """`contains` for a known point, from the program that `check` has compiled."""
+        return all(jax.tree.leaves(jax.device_get(_leaves_inside(self, x, name="x0"))))
+
     def prepare(self, x: PyTree, name: str) -> PyTree:
         x = vectors.widen(x)
         self.check_layout(x, name)
@@ -320,7 +324,7 @@ class UserGeometry(Geometry):
         return jnp.max(jnp.abs(miss)) / (jnp.max(jnp.abs(size)) + 1e-3)
 
 
-@compiling.jit_quickly
+@compiling.jit_hastily
 def _leaves_inside(kernel: Geometry, x: PyTree, *, name: str) -> PyTree:
     kernel.prepare(x, name)
     return jax.tree.map(jnp.all, kernel.domain.inside(vectors.as_inexact(x)))

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Key, PyTree
 
@@ -13,7 +14,7 @@ from rrmd_jax._util import checks, programs, tracing, trees
 from rrmd_jax.backend import fusing, stacking
 from rrmd_jax.kernels import boundary, stationarity
 from rrmd_jax.kernels import l1 as l1_term
-from rrmd_jax.methods import traits, underflow
+from rrmd_jax.methods import measured_step, traits, underflow
 from rrmd_jax.methods.measured_step import MeasuredStep
 from rrmd_jax.methods.training import Trained
 from rrmd_jax.methods.traits import Stepping, Traits
@@ -63,19 +64,34 @@ class Method(eqx.Module):
     def runner(self, f: Objective, step: ArrayLike) -> Any:
         """What runs the epochs."""
         if self.measures:
-            return MeasuredStep(self.solver(), step)
+            return MeasuredStep(self.solver(), step, self.guards)
         solver = self.solver(step)
         needs_help = isinstance(f, BatchSum) and not traits.of(solver).carries_training
         return Trained(solver) if needs_help else solver
 
     def unguarded(self) -> "Method":
         """A quicker method that gives the same results for as long as no run diverges."""
-        same = self.measures or traits.of(traits.thaw(self.frozen)).kernel.radial
+        same = traits.of(traits.thaw(self.frozen)).kernel.radial
         return self if same else trees.replace(self, guards=False)
 
-    def init(self, f: Objective, x0: PyTree, key: Key[Array, ""], step: ArrayLike) -> Any:
+    def first_step(self, f: Objective, x0: PyTree, key: Key[Array, ""]) -> tuple:
+        """For a method that measures its steps, and whose numbers are known."""
+        pairs = zip(self.frozen.leaves, self.weak, strict=True)
+        leaves = tuple(np.asarray(leaf).item() if weak else leaf for leaf, weak in pairs)
+        return measured_step.first_step(trees.replace(self.frozen, leaves=leaves), f, x0, key)
+
+    def init(
+        self,
+        f: Objective,
+        x0: PyTree,
+        key: Key[Array, ""],
+        step: ArrayLike,
+        first_step: tuple | None = None,
+    ) -> Any:
+        """`first_step` is the result of the method of that name, if it has been called."""
         solver = self.runner(f, step)
-        state = _as_arrays(solver, "init", solver.init(f, x0, key))
+        more = () if first_step is None else (first_step,)
+        state = _as_arrays(solver, "init", solver.init(f, x0, key, *more))
         what = f"{type(solver).__name__}.init must give params the shapes of x0"
         _require_same(what, "params", state.params, x0, dtypes=False)
         if not any(leaf.weak_type for leaf in jax.tree.leaves(tracing.abstract(state))):

@@ -1,11 +1,19 @@
 """How long a step a solver can take at a point, judged by the gradients of a few rows.
 
-A trial step moves x by Δx and a batch's gradient by Δg. The next step shrinks that difference
-most, in the mean square, if α·E‖Δg‖² = E⟨Δx, Δg⟩, and enlarges it if α is twice as long. The
-*load* of α is the ratio of the two sides. ‖·‖ is the kernel's dual norm, taken through its inverse
-map, and the trial is as long as a real step. So neither f nor h needs a second derivative.
+Gradient descent is stable only for steps below 2/L, and the ratio ‖Δg‖²/⟨Δx, Δg⟩ of a trial step
+estimates L. That is the second step of Barzilai and Borwein (IMA J. Numer. Anal. 8, 1988), and Tan,
+Ma, Dai and Qian (NeurIPS 2016) take it once an epoch, as here. Two things differ. Δg is the change of
+a *batch's* gradient, so its noise counts, as in the mean-square stability of SGD (Wu, Ma and E, NeurIPS
+2018). And ‖·‖ is the kernel's dual norm, taken through its inverse map over a trial as long as a real
+step. So neither f nor h needs a second derivative.
+
+The *load* of a step α is α·E‖Δg‖²/E⟨Δx, Δg⟩. At 1, the next step shrinks the difference Δx most, and
+at 2 it begins to enlarge it.
+
+Only `read` sees the loss. `trial` says where to read, and `load` absorbs the answer.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees, vectors
-from rrmd_jax.backend import compiling
+from rrmd_jax.backend import compiling, loops
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.solver import Solver, update_of
 from rrmd_jax.objectives.objective import Objective
@@ -25,12 +33,18 @@ from rrmd_jax.orders.epochs import as_part
 REACH = 116.0
 # The scatter between the parts of a sample tells the noise of a batch from its mean.
 _PARTS = 8
-_SHARE = 1 / 20
+# A sample has at most this share of the rows. A part has a batch of them, or so many if that is more.
+_SHARE, _PART_ROWS = 1 / 20, 64
+# So many halvings of the range of octaves give the first step to within half an octave.
 _BISECTIONS = 9
 # A start is often where the curvature changes fastest, so a run sets out gently.
 _FIRST_LOAD = 1 / 4
 # How often `first_step` reads a sample.
 FIRST_READINGS = _BISECTIONS + 2
+# A change of fewer than so many last places may be all rounding.
+_ROUNDINGS = 64
+# It sets the samples' keys apart. Orders fold in epoch numbers, none of which is this large.
+_SAMPLE_STREAM = np.uint32(2**32 - 4)
 
 
 class Reading(NamedTuple):
@@ -40,9 +54,19 @@ class Reading(NamedTuple):
     grads: PyTree
 
 
+class TrialStep(NamedTuple):
+    """A mirror step of this `length` from the dual point `start`, which `move` takes to `end`."""
+
+    length: Float[Array, ""]
+    start: PyTree
+    move: PyTree
+    end: PyTree  # the point x, not its dual
+
+
 def sample_shape(solver: Solver, n: int) -> tuple[int, int]:
-    """The parts of a sample, and the rows of each: a few batches, or a twentieth of the data."""
-    return min(_PARTS, n), max(1, min(int(_SHARE * n) // _PARTS, max(solver.batch_size, 64)))
+    """The parts of a sample, and the rows of each."""
+    size = min(int(_SHARE * n) // _PARTS, max(solver.batch_size, _PART_ROWS))
+    return min(_PARTS, n), max(1, size)
 
 
 def sample(
@@ -51,12 +75,12 @@ def sample(
     """A run's sample of this number: one row from each of some equal stretches of the data."""
     parts, size = sample_shape(solver, n)
     edges = (np.arange(parts * size + 1) * n // (parts * size)).astype(np.int32)
-    # Orders fold in epoch numbers, none of which is this large.
-    key = jax.random.fold_in(jax.random.fold_in(key, np.uint32(2**32 - 4)), number)
+    key = jax.random.fold_in(jax.random.fold_in(key, _SAMPLE_STREAM), number)
     rows = jax.random.randint(key, (parts * size,), edges[:-1], edges[1:], jnp.int32)
     return rows.reshape(size, parts).T
 
 
+@compiling.jit_hastily
 def read(f: Objective, x: PyTree, rows: Int[Array, "part b"]) -> Reading:
     return Reading(*lax.map(lambda part: f.value_and_grad(x, part), rows))
 
@@ -68,82 +92,120 @@ def batch_grad(solver: Solver, n: int, reading: Reading) -> PyTree:
     return _mean(jax.vmap(trees.scale)(1 + signs - signs.mean(), reading.grads))
 
 
+def trial(solver: Solver, dual: PyTree, grad: PyTree, length: Array) -> TrialStep:
+    """A step along a gradient, which has to come from other rows than those that will judge it."""
+    move = _centred(solver, trees.scale(-length, grad))
+    return TrialStep(length, dual, move, _point(solver, dual, move))
+
+
 def load(
-    solver: Solver,
-    f: Objective,
-    dual: PyTree,
-    rows: Array,
-    here: Reading,
-    grad: PyTree,
-    step: Array,
+    solver: Solver, n: int, step: TrialStep, here: Reading, there: Reading
 ) -> Float[Array, ""]:
-    """The load of `step` along a gradient from other rows, or NaN if rounding hides the trial."""
-    kernel, (parts, size), n = as_geometry(solver.kernel), rows.shape, f.size
-    batch, (steady, alternating) = min(solver.batch_size, n), update_of(solver).gains
-
-    def point(start: PyTree, move: PyTree) -> PyTree:
-        return kernel.inverse(kernel.advance(start, move))
-
-    def centred(move: PyTree) -> PyTree:
-        # On a simplex, the free constant would turn the rounding of Σx into a length.
-        return kernel.advance(trees.scale(0, dual), move)
-
-    move = centred(trees.scale(-step, grad))
-    x, halfway, y = (point(dual, trees.scale(share, move)) for share in (0, 0.5, 1))
-    ahead, shift = kernel.advance(dual, move), trees.subtract(y, x)
-    changes = trees.scale(step, trees.subtract(here.grads, read(f, y, rows).grads))
+    """The load, from one sample at both ends of a trial. It is NaN if rounding hides the trial."""
+    (parts, size), batch = sample_shape(solver, n), min(solver.batch_size, n)
+    (length, dual, move, y), (steady, alternating) = step, update_of(solver).gains
+    x, halfway = (_point(solver, dual, trees.scale(share, move)) for share in (0, 1 / 2))
+    ahead, shift = as_geometry(solver.kernel).advance(dual, move), trees.subtract(y, x)
+    changes = trees.scale(length, trees.subtract(here.grads, there.grads))
     mean = _mean(changes)
 
-    def square(change: PyTree) -> Array:
-        return jnp.abs(vectors.inner(centred(change), trees.subtract(point(ahead, change), y)))
+    def squared_norm(change: PyTree) -> Array:
+        moved = trees.subtract(_point(solver, ahead, change), y)
+        return jnp.abs(vectors.inner(_centred(solver, change), moved))
 
     def deviation(change: PyTree) -> PyTree:
         return trees.scale((size / batch) ** 0.5, trees.subtract(change, mean))
 
     def variance(count: int, distinct: bool) -> Array:
+        """That of a mean over so many rows."""
         return of_a_row / count * (1 - count / n if distinct else 1)
 
-    of_a_row = batch * lax.map(lambda c: square(deviation(c)), changes).sum() / max(parts - 1, 1)
-    signal = jnp.maximum(square(mean) - variance(parts * size, True), 0)
+    scatter = lax.map(lambda change: squared_norm(deviation(change)), changes).sum()
+    of_a_row = batch * scatter / max(parts - 1, 1)
+    signal = jnp.maximum(squared_norm(mean) - variance(parts * size, True), 0)
     noise = variance(batch, as_part(solver.order).permutes)
     slope = jnp.abs(jax.vmap(vectors.inner, (0, None))(changes, shift)).mean()
     # Momentum adds up the noise of many steps, but damps the zigzag that curvature causes.
     stability = jnp.where(slope == 0, 0, (alternating * signal + steady * noise) / slope)
 
-    # A trial may also run past the minimum, or so far that the kernel's own curvature changes.
+    # A trial may also run past the minimum. Or it may go so far that the kernel's own curvature
+    # changes, which makes its two halves differ in length.
     first, second = (vectors.inner(move, trees.subtract(*p)) for p in ((halfway, x), (y, halfway)))
     overshoot = jnp.abs(vectors.inner(mean, shift)) / (first + second)
-    bend = 2 * steady * jnp.abs(jnp.log(second / first))
-    found = jnp.max(jnp.array([stability, overshoot, bend], step.dtype))
+    distortion = 2 * steady * jnp.abs(jnp.log(second / first))
+    found = jnp.max(jnp.array([stability, overshoot, distortion], length.dtype))
     hidden = _is_rounding(shift, x, move) | _is_rounding(move, dual, shift)
     return jnp.where(hidden, jnp.nan, jnp.where(jnp.isnan(found), jnp.inf, found))
 
 
-def _is_rounding(change: PyTree, whole: PyTree, weights: PyTree) -> Bool[Array, ""]:
-    def excess(change: Array, whole: Array, weight: Array) -> Array:
-        return jnp.abs(weight) * (
-            jnp.abs(change) - 64 * jnp.finfo(whole.dtype).eps * jnp.abs(whole)
-        )
-
-    return vectors.total(jax.tree.map(excess, change, whole, weights)) <= 0
+class _Bisection(NamedTuple):
+    light: Float[Array, ""]  # the octave of a step whose load is light
+    width: Float[Array, ""]  # A step twice so many octaves longer is taken to be too long.
+    trial: TrialStep  # halfway between them
 
 
-@compiling.jit_quickly
 def first_step(
     frozen: trees.Frozen, f: Objective, x: PyTree, key: Key[Array, ""]
 ) -> tuple[Float[Array, ""], PyTree]:
-    """A `Solver`'s longest step whose load at x is light, and the gradient it was tried along."""
-    solver = frozen.thaw()
-    other, rows = (sample(solver, f.size, key, number) for number in (0, 1))
-    grad = batch_grad(solver, f.size, read(f, x, other))
-    dual, here = solver.kernel.mirror(x), read(f, x, rows)
+    """A `Solver`'s longest step whose load at x is light, and the gradient it was tried along.
 
-    def bisect(octave: Array, width: Array) -> tuple[Array, None]:
-        too_long = load(solver, f, dual, rows, here, grad, 2 ** (octave + width)) > _FIRST_LOAD
-        return jnp.where(too_long, octave, octave + width), None
+    Outside `jit` the host calls its pieces, of which only `read` is compiled for each loss.
+    """
+    other, rows = _first_samples(frozen, key, n=f.size)
+    grad, search = _first_trial(frozen, x, read(f, x, other), n=f.size)
+    here = read(f, x, rows)
 
-    widths = jnp.asarray(REACH / 2.0 ** np.arange(_BISECTIONS), float)
-    return 2 ** lax.scan(bisect, jnp.asarray(-REACH, float), widths)[0], grad
+    def halve(_: Array, search: _Bisection) -> _Bisection:
+        return _halved(frozen, search, grad, here, read(f, search.trial.end, rows), n=f.size)
+
+    return _length(loops.repeat(_BISECTIONS, halve, search).light), grad
+
+
+@compiling.jit_hastily
+def _first_samples(frozen: trees.Frozen, key: Key[Array, ""], *, n: int) -> tuple[Array, ...]:
+    return tuple(jax.vmap(functools.partial(sample, frozen.thaw(), n, key))(jnp.arange(2)))
+
+
+@compiling.jit_hastily
+def _first_trial(frozen: trees.Frozen, x: PyTree, reading: Reading, *, n: int) -> tuple:
+    solver, reach = frozen.thaw(), jnp.asarray(REACH, float)
+    grad = batch_grad(solver, n, reading)
+    return grad, _Bisection(
+        -reach, reach, trial(solver, solver.kernel.mirror(x), grad, jnp.ones_like(reach))
+    )
+
+
+@compiling.jit_hastily
+def _halved(
+    frozen: trees.Frozen, search: _Bisection, grad: PyTree, here: Reading, there: Reading, *, n: int
+) -> _Bisection:
+    solver, width = frozen.thaw(), search.width / 2
+    is_too_long = load(solver, n, search.trial, here, there) > _FIRST_LOAD
+    light = jnp.where(is_too_long, search.light, search.light + search.width)
+    return _Bisection(light, width, trial(solver, search.trial.start, grad, 2 ** (light + width)))
+
+
+@compiling.jit_hastily
+def _length(octave: Array) -> Array:
+    return 2**octave
+
+
+def _point(solver: Solver, dual: PyTree, move: PyTree) -> PyTree:
+    kernel = as_geometry(solver.kernel)
+    return kernel.inverse(kernel.advance(dual, move))
+
+
+def _centred(solver: Solver, move: PyTree) -> PyTree:
+    """On a simplex, the dual's free constant would turn the rounding of Σx into a length."""
+    return as_geometry(solver.kernel).advance(jax.tree.map(jnp.zeros_like, move), move)
+
+
+def _is_rounding(change: PyTree, whole: PyTree, weights: PyTree) -> Bool[Array, ""]:
+    def excess(change: Array, whole: Array, weight: Array) -> Array:
+        rounding = _ROUNDINGS * jnp.finfo(whole.dtype).eps * jnp.abs(whole)
+        return jnp.abs(weight) * (jnp.abs(change) - rounding)
+
+    return vectors.total(jax.tree.map(excess, change, whole, weights)) <= 0
 
 
 def _mean(stacked: PyTree) -> PyTree:

@@ -1,7 +1,12 @@
 """A `Solver` without a step: it measures one before each epoch, and undoes an epoch that fails.
 
-The step is the lesser of two. The greatest curvature sets how long it may be. The least curvature
-sets how long it need be, and any more would only add noise. Both fall to 0 towards the end.
+The step is the lesser of two. The greatest curvature sets how long it may be, and `curvature.py`
+measures that. The least curvature μ sets how long it need be: over T steps, about (log T)/(μT)
+shrinks the first error enough, and any more only adds noise (Stich, arXiv:1907.04232). Here μ is taken
+from the run's own path. Both fall to 0 towards the end.
+
+An epoch that fails is undone and its step cut, as in the "bold driver" rule (Battiti, Complex Systems
+3, 1989). Unlike there, a sample of rows judges it, and not a pass over all of them.
 """
 
 import dataclasses
@@ -12,6 +17,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees, vectors
@@ -25,15 +31,32 @@ from rrmd_jax.methods.solver import Solver, State, estimator_of, update_of
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.orders.epochs import as_part
 
+# A sample is read at x, at the end of the trial step, and after the epoch.
 _READINGS_PER_EPOCH = 3
+# The samples of lower numbers are those of the first step.
+_FIRST_SAMPLE = 2
 # The load to aim at. At 2, a run would be unstable.
 _AIM = 1.5
 # The share of the epochs over which the step falls, with noise in the gradients and without.
 _COOLING, _QUIET_COOLING = 0.6, 0.3
 # The e-folds by which a run should shrink its error. A path's curvature overstates the least one.
 _FOLDS = 40
+# The step that a run needs falls along a parabola, whose mean is this share of its first value.
+_MEAN_SHARE = 1 / 3
 # Too short a step costs more than too long a one, so the need for it is forgotten slowly.
 _FORGETTING, _GREATEST_NEED = 1.05, 16
+# One sample's load is noisy, so a step rises by only this power of the factor that it falls short by.
+# Beyond the second factor the shortfall is no noise, and the step rises by the root of the rest.
+_WARY_POWER, _CLEAR_SHORTFALL = 0.3, 4
+# The least and the greatest factor by which one measurement changes the step.
+_LEAST_FACTOR, _GREATEST_FACTOR = 1 / 4, 8
+# A failure halves the step, and each further one in a row cuts twice as many octaves, so often.
+_MOST_DOUBLINGS = 5
+# What is left of the aim after a failure that the sample saw. One that only the next epoch's mean
+# loss showed means that the sample's loads are far too light.
+_AIM_AFTER_SEEN, _AIM_AFTER_UNSEEN = 0.8, 0.25
+# The rounding of a mean loss, in eps times the root of the number of batches that were added.
+_ROUNDINGS = 4
 
 
 class Pace(NamedTuple):
@@ -65,58 +88,87 @@ class MeasuredState(eqx.Module):
         return traits.parts(own)._replace(step=self.step)
 
 
+class _Attempt(NamedTuple):
+    """An epoch that has yet to be judged, with the sample's readings before and after it."""
+
+    pace: Pace
+    step: Float[Array, ""]
+    new: State
+    before: Reading
+    after: Reading
+
+    def is_finite(self) -> Bool[Array, ""]:
+        new = self.new
+        return trees.all_finite((new.params, new.dual, new.estimator.loss, self.before, self.after))
+
+
 class MeasuredStep(AbstractSolver):
-    """`solver` with steps of its own choice, in a run that has `remaining` epochs to go."""
+    """`solver` with steps of its own choice, in a run that has `remaining` epochs to go.
+
+    Without `guards` against underflow it compiles in half the time. An epoch that would need them
+    then gives NaN, so that the driver runs it again with them.
+    """
 
     solver: Solver
     remaining: ArrayLike
+    guards: bool = eqx.field(static=True)
 
-    def init(self, f: Objective, x0: PyTree, key: Key[Array, ""]) -> MeasuredState:
-        f.require_exact("A Solver without a step_size, which it measures,")
+    def init(
+        self, f: Objective, x0: PyTree, key: Key[Array, ""], first: tuple | None = None
+    ) -> MeasuredState:
         frozen = trees.Frozen(self.solver, trees.is_number)
-        step, grad = curvature.first_step(*trees.held((frozen, f, x0)), key)
+        step, grad = first or first_step(*trees.held((frozen, f, x0)), key)
         inner = self._with_step(step).init(f, x0, key)
         pace = Pace(step, jnp.ones_like(step), jnp.full_like(step, _AIM), jnp.int32(0), grad)
         ceiling = jnp.full_like(inner.estimator.loss, -jnp.inf)
         return MeasuredState(inner, inner, step, pace, ceiling, jnp.array(True))
 
     def epoch(self, f: Objective, state: MeasuredState) -> MeasuredState:
-        old, solver = state.inner, self.solver
-        rows = curvature.sample(solver, f.size, old.key, old.epoch + 2)
+        old, pace, solver = state.inner, state.pace, trees.held(self.solver)
+        rows = curvature.sample(solver, f.size, old.key, old.epoch + _FIRST_SAMPLE)
+        trial = curvature.trial(solver, trees.held(old.dual), pace.grad, pace.stable)
+        ends = jax.tree.map(lambda *both: jnp.stack(both), trees.held(old.x), trial.end)
 
-        def attempt(f: Objective) -> tuple:
-            own, fixed, dual = trees.held((solver, f, old.dual))
-            pace, before = state.pace, curvature.read(fixed, trees.held(old.x), rows)
-            load = curvature.load(own, fixed, dual, rows, before, pace.grad, pace.stable)
-            pace = pace._replace(stable=_adjusted(pace.stable, load / pace.aim))
-            step = self._step(pace, old.epoch, f.size)
+        def attempt(f: Objective) -> _Attempt:
+            # In a loop, the loss is compiled once for both ends.
+            readings = lax.map(lambda x: curvature.read(trees.held(f), x, rows), ends)
+            before, ahead = (jax.tree.map(lambda leaf, i=i: leaf[i], readings) for i in (0, 1))
+            load = curvature.load(solver, f.size, trial, before, ahead)
+            measured = pace._replace(stable=_adjusted(pace.stable, load / pace.aim))
+            step = self._step(measured, old.epoch, f.size)
             new = self._with_step(step).epoch(f, old)
-            return pace, step, new, before, curvature.read(fixed, trees.held(new.x), rows)
+            return _Attempt(
+                measured, step, new, before, curvature.read(*trees.held((f, new.x)), rows)
+            )
 
-        def is_finite(tried: tuple) -> Bool[Array, ""]:
-            _, _, new, *readings = tried
-            return trees.all_finite((new.params, new.dual, new.estimator.loss, readings))
+        if self.guards:
+            tried = underflow.guarded(attempt, f, as_geometry(solver.kernel), _Attempt.is_finite)
+            return self._judged(state, tried, f.size)
+        judged = self._judged(state, tried := attempt(f), f.size)
+        params = trees.scale(jnp.where(tried.is_finite(), 1, jnp.nan), judged.params)
+        return dataclasses.replace(judged, inner=dataclasses.replace(judged.inner, params=params))
 
-        tried = underflow.guarded(attempt, f, as_geometry(solver.kernel), is_finite)
-        pace, step, new, before, after = tried
+    def _judged(self, state: MeasuredState, tried: _Attempt, n: int) -> MeasuredState:
+        """The state with the attempt kept, or undone."""
+        old, (pace, step, new, before, after) = state.inner, tried
         # A sample judges the epoch's end at once, but can miss the few rows that have gone wrong.
         # The tally has them all, but what it shows may be the fault of the epoch before.
-        rose = self._rose(old, new, before, after) | ~trees.all_finite(
-            (new.params, new.dual, after)
-        )
-        lapsed = self._lapsed(state, new.estimator.loss, f.size) & ~rose | ~trees.all_finite(before)
+        has_risen = self._has_risen(old, new, before, after)
+        has_risen |= ~trees.all_finite((new.params, new.dual, after))
+        had_risen = self._exceeds_first(state, new.estimator.loss, n) & ~has_risen
+        had_risen |= ~trees.all_finite(before)
 
         ceiling = jnp.maximum(state.ceiling, new.estimator.loss)
-        learnt = self._learnt(pace, trees.held(old), trees.held(new), before, after, f.size)
+        learnt = self._learnt(pace, trees.held(old), trees.held(new), before, after, n)
         kept = MeasuredState(new, old, step, learnt, ceiling, jnp.array(False))
         undone = dataclasses.replace(
             state,
-            inner=self._at_rest(trees.select(lapsed, state.earlier, old)),
+            inner=self._at_rest(trees.select(had_risen, state.earlier, old)),
             step=step,
-            pace=_backed_off(pace, lapsed),
-            afresh=state.afresh | lapsed,
+            pace=_backed_off(pace, had_risen),
+            afresh=state.afresh | had_risen,
         )
-        state = trees.select(rose | lapsed, undone, kept)
+        state = trees.select(has_risen | had_risen, undone, kept)
         # Outside the choice, the runs of a sweep can still share these, and so their batches.
         inner = dataclasses.replace(state.inner, key=new.key, epoch=new.epoch)
         return dataclasses.replace(state, inner=inner)
@@ -140,24 +192,28 @@ class MeasuredStep(AbstractSolver):
         solver = trees.held(self.solver)
         steps = (self.remaining + old.epoch) * n / min(solver.batch_size, n)
         rate = pace.stable * vectors.inner(change, shift) / vectors.inner(move, shift)
-        # The e-folds by which a run would shrink an error along that path. A parabola's mean is ⅓.
-        folds = rate * update_of(solver).gains[0] * steps / 3
+        # The e-folds by which a run would shrink an error along that path.
+        folds = rate * update_of(solver).gains[0] * steps * _MEAN_SHARE
         need = jnp.clip(
             jnp.where(folds > 0, _FOLDS / folds, jnp.inf), pace.need / _FORGETTING, _GREATEST_NEED
         )
         grad = curvature.batch_grad(solver, n, after)
         return pace._replace(need=need.astype(pace.need.dtype), failures=jnp.int32(0), grad=grad)
 
-    def _rose(self, old: State, new: State, before: Reading, after: Reading) -> Bool[Array, ""]:
+    def _has_risen(
+        self, old: State, new: State, before: Reading, after: Reading
+    ) -> Bool[Array, ""]:
         """Whether the sample's parts agree that the objective is higher."""
         penalty = functools.partial(l1_term.value, self.solver.l1)
         rise = after.values - before.values + (penalty(new.x) - penalty(old.x))
         rounding = jnp.finfo(before.values.dtype).eps * jnp.abs(before.values)
         return jnp.all(rise > rounding)
 
-    def _lapsed(self, state: MeasuredState, loss: Array, n: int) -> Bool[Array, ""]:
+    def _exceeds_first(self, state: MeasuredState, loss: Array, n: int) -> Bool[Array, ""]:
         """Whether an epoch's loss is above that of the first, on the same rows."""
-        rounding = 4 * jnp.finfo(loss.dtype).eps * math.ceil(n / self.solver.batch_size) ** 0.5
+        rounding = (
+            _ROUNDINGS * jnp.finfo(loss.dtype).eps * math.ceil(n / self.solver.batch_size) ** 0.5
+        )
         above = loss - state.ceiling > rounding * jnp.abs(loss)
         return ~jnp.isfinite(loss) | above & ~state.afresh & as_part(self.solver.order).permutes
 
@@ -169,6 +225,11 @@ class MeasuredStep(AbstractSolver):
         return dataclasses.replace(state, params=params, velocity=velocity, threshold=threshold)
 
 
+def first_step(frozen: trees.Frozen, f: Objective, x0: PyTree, key: Key[Array, ""]) -> tuple:
+    f.require_exact("A Solver without a step_size, which it measures,")
+    return curvature.first_step(frozen, f, x0, key)
+
+
 def extra_passes(solver: Solver, n: int) -> tuple[float, float]:
     """The passes that the samples take before the first epoch, and in each."""
     share = math.prod(curvature.sample_shape(solver, n)) / n
@@ -176,18 +237,18 @@ def extra_passes(solver: Solver, n: int) -> tuple[float, float]:
 
 
 def _adjusted(step: Array, excess: Array) -> Array:
-    """The step moved part of the way to its aim, and warily upwards: one sample's load is noisy."""
-    rise = jnp.maximum(excess**-0.3, (4 * excess) ** -0.5)
-    factor = jnp.clip(jnp.where(excess < 1, rise, 2 / (1 + excess)), 1 / 4, 8)
+    """The step moved part of the way to its aim, given the ratio of its load to that."""
+    rise = jnp.maximum(excess**-_WARY_POWER, (_CLEAR_SHORTFALL * excess) ** -0.5)
+    fall = 2 / (1 + excess)  # to the harmonic mean of the step and its aim
+    factor = jnp.clip(jnp.where(excess < 1, rise, fall), _LEAST_FACTOR, _GREATEST_FACTOR)
     return _within_reach(step * jnp.where(jnp.isnan(excess), 1, factor))
 
 
-def _backed_off(pace: Pace, lapsed: Bool[Array, ""]) -> Pace:
-    """The pace after a failure. Each further one in a row cuts twice as many octaves."""
-    octaves = jnp.left_shift(1, jnp.minimum(pace.failures, 5)).astype(pace.stable.dtype)
-    stable = _within_reach(pace.stable * 0.5**octaves)
-    # A failure that the sample did not even see shows that its loads are far too light.
-    aim = pace.aim * jnp.where(lapsed, 0.25, 0.8)
+def _backed_off(pace: Pace, was_unseen: Bool[Array, ""]) -> Pace:
+    """The pace after a failure."""
+    octaves = jnp.left_shift(1, jnp.minimum(pace.failures, _MOST_DOUBLINGS))
+    stable = _within_reach(pace.stable * 0.5 ** octaves.astype(pace.stable.dtype))
+    aim = pace.aim * jnp.where(was_unseen, _AIM_AFTER_UNSEEN, _AIM_AFTER_SEEN)
     return pace._replace(stable=stable, aim=aim, failures=pace.failures + 1)
 
 

@@ -30,7 +30,7 @@ _POWER_STEPS = 24
 _ULPS = 64
 
 
-class Region(NamedTuple):
+class Neighbourhood(NamedTuple):
     """The dual ball X_k, in which ‖v‖²_μ = Σ_j ‖v_j‖²/μ_j is the theory's norm."""
 
     radius: Array  # δ/2
@@ -69,7 +69,9 @@ class Survey(NamedTuple):
 
 
 @programs.jit
-def region_of(f: FiniteSum, solver: Solver, state: State, delta: ArrayLike, n: ArrayLike) -> Region:
+def region_of(
+    f: FiniteSum, solver: Solver, state: State, delta: ArrayLike, n: ArrayLike
+) -> Neighbourhood:
     kernel, radius = as_geometry(solver.kernel), jnp.asarray(delta) / 2
     parts = jax.tree.leaves(kernel, lambda node: isinstance(node, Custom | UserGeometry))
     if any(isinstance(part, Custom | UserGeometry) for part in parts):
@@ -80,7 +82,9 @@ def region_of(f: FiniteSum, solver: Solver, state: State, delta: ArrayLike, n: A
     scale = jnp.sqrt(jnp.sum((dual + greatest * (greatest * primal)) / least))
     eps = jnp.asarray(jnp.finfo(jax.eval_shape(f.value, state.params).dtype).eps, scale.dtype)
     blur = scale * (_ULPS * eps + n * jnp.finfo(scale.dtype).eps)
-    return Region(radius, least, jnp.max(greatest / least), eps, blur, jnp.sum(greatest * primal))
+    return Neighbourhood(
+        radius, least, jnp.max(greatest / least), eps, blur, jnp.sum(greatest * primal)
+    )
 
 
 @programs.jit
@@ -90,7 +94,7 @@ def try_orders(
     state: State,
     step_size: Array,
     orders: Int[Array, "trials rows"],
-    region: Region,
+    region: Neighbourhood,
 ) -> OrderTrials:
     """Take the solver's own steps through one epoch, once for each order."""
     norm = vectors.block_norms
@@ -132,7 +136,7 @@ def survey(
     end: State,
     length: ArrayLike,
     batches: Int[Array, "n b"],
-    region: Region,
+    region: Neighbourhood,
     blocks: ArrayLike,
     after: ArrayLike,
 ) -> Survey:
@@ -194,7 +198,7 @@ def _extremes_met(kernel: Kernel, dual: PyTree, grad: PyTree, radius: Array) -> 
     return jnp.nanmin(least, (0, 1)), jnp.nanmax(greatest, (0, 1))
 
 
-def _weighted_square(solver: Solver, region: Region, vector: PyTree) -> Float[Array, ""]:
+def _weighted_square(solver: Solver, region: Neighbourhood, vector: PyTree) -> Float[Array, ""]:
     return jnp.sum(flatten(block_dots(solver.kernel, vector, vector)) / region.least)
 
 

@@ -199,7 +199,8 @@ def test_a_users_method_works_under_jit_and_grad_and_with_progress(x64, capsys):
 def test_a_users_scan_is_fused_on_a_cpu():
     f, x0 = problem()
     (group,) = make_groups(f, x0, [Extragradient(SHANNON, 0.1)], KEY[None], 3, 1)
-    assert loop.vet(loop.Job(f, x0), group.shared, group.tasks).fuse
+    given = loop.Job(f, x0), group.shared, group.tasks
+    assert loop.vet(*given, loop.start(*given)).fuse
 
 
 def method(init=lambda x: Point(x), epoch=lambda f, state: state, **attributes):

@@ -107,7 +107,7 @@ class NewtonCourse(Course[Stage]):
             return self._stage_at(survey, record)
         return stage._replace(state=state)
 
-    def _stage_at(self, survey: working_set.Survey, earlier: Record | None) -> Stage:
+    def _stage_at(self, survey: working_set.WholeGradient, earlier: Record | None) -> Stage:
         chosen = survey.choice()
         task = self.task.at(survey.z)
         task = task if chosen is None else working_set.restricted(task, survey.z, chosen)

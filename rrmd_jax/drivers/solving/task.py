@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Key, PyTree
 
-from rrmd_jax._util import programs, tracing, trees
+from rrmd_jax._util import tracing, trees
 from rrmd_jax.backend import compiling
 from rrmd_jax.backend.bundles import Bundle
 from rrmd_jax.domains.base import Domain
@@ -103,4 +103,4 @@ class Result(NamedTuple):
         return Solution(x, self.status, History(*jax.device_put(self.record.history), None))
 
 
-_unflatten = programs.jit(readings.unflatten, options=compiling.HASTILY)
+_unflatten = compiling.jit_hastily(readings.unflatten)

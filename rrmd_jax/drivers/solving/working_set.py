@@ -30,7 +30,7 @@ _STAYING = 1 / 2
 PASSES_FOR_A_SET = 4
 
 
-class Survey(NamedTuple):
+class WholeGradient(NamedTuple):
     """What a whole gradient shows.
 
     Attributes:
@@ -65,12 +65,12 @@ def suits(task: Task) -> bool:
     return bool(_size_for(np.count_nonzero(is_free), is_free.size))
 
 
-def survey(task: Task, z: Float[np.ndarray, " d"]) -> Survey:
+def survey(task: Task, z: Float[np.ndarray, " d"]) -> WholeGradient:
     """It takes one pass."""
     grad, weights = np.asarray(task.objective.point(z).grad), np.asarray(task.setting.region.l1)  # pyright: ignore[reportAttributeAccessIssue]
     with np.errstate(all="ignore"):
         urgency = np.abs(grad) / weights
-    return Survey(z, np.where((z != 0) | np.isnan(urgency), np.inf, urgency))
+    return WholeGradient(z, np.where((z != 0) | np.isnan(urgency), np.inf, urgency))
 
 
 def restricted(task: Task, z: Float[np.ndarray, " d"], chosen: Int[np.ndarray, " k"]) -> Task:

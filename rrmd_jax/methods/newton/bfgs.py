@@ -128,7 +128,7 @@ def _with_row_and_column(matrix: Array, index: Array, entries: Array) -> Array:
     )
 
 
-class Matrix(NamedTuple):
+class CompactMatrix(NamedTuple):
     """B = scale·M + Wᵀ diag(signs) W, where W = mixture @ pairs.rows is never formed."""
 
     scale: Scalar
@@ -137,7 +137,7 @@ class Matrix(NamedTuple):
     mixture: Float[Array, "2*pairs 2*pairs"]
 
     @classmethod
-    def of(cls, pairs: Pairs, metric: Vector, scale: Scalar) -> "Matrix":
+    def of(cls, pairs: Pairs, metric: Vector, scale: Scalar) -> "CompactMatrix":
         """The BFGS updates of scale·M by the pairs, from the oldest on."""
         cross, dtype = pairs.cross_products, metric.dtype
         gram = scale * pairs.step_products + cross @ cross.T
@@ -155,7 +155,7 @@ class Matrix(NamedTuple):
     def signs(self) -> Float[Array, " 2*pairs"]:
         return jnp.repeat(jnp.array([1, -1], self.mixture.dtype), PAIRS)
 
-    def scaled(self, factor: Scalar) -> "Matrix":
+    def scaled(self, factor: Scalar) -> "CompactMatrix":
         return self._replace(scale=factor * self.scale, mixture=jnp.sqrt(factor) * self.mixture)
 
     def step(self, region: Region, point: Point, damping: Scalar, margin: Scalar) -> Step:

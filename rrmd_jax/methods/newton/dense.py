@@ -21,8 +21,8 @@ from rrmd_jax.domains.region import Region, Scalar, Vector
 from rrmd_jax.methods.newton import quadratic_program
 from rrmd_jax.methods.newton.model import (
     Conditioning,
+    CurvatureRequest,
     Model,
-    Request,
     Step,
     as_metric,
     negligible_curvature,
@@ -79,7 +79,12 @@ class DenseModel(Model):
         return cls.read_start(objective, z)
 
     def measure(
-        self, objective: FlatObjective, setting: Setting, z: Vector, request: Request, step: Array
+        self,
+        objective: FlatObjective,
+        setting: Setting,
+        z: Vector,
+        request: CurvatureRequest,
+        step: Array,
     ) -> tuple[Curvature, None]:
         return objective.sampled_hessian(z, request.rows, setting.key, step), None
 
@@ -99,14 +104,14 @@ class DenseModel(Model):
             pending=curvature,
         )
 
-    def request(self, setting: Setting, spare: Float[Array, ""]) -> Request:
+    def request(self, setting: Setting, spare: Float[Array, ""]) -> CurvatureRequest:
         if self.sample is None:
-            return Request(self.is_stale, jnp.int32(0))
+            return CurvatureRequest(self.is_stale, jnp.int32(0))
         affordable = spare * setting.rows
         rows = jnp.where(affordable < self.sample, affordable.astype(jnp.int32), self.sample)
         # Short of passes, an older Hessian is better than one from under half of the sample.
         is_enough = (rows > 0) & ((2 * rows >= self.sample) | ~jnp.any(self.has_curved))
-        return Request(self.is_stale & is_enough, jnp.maximum(rows, 1))
+        return CurvatureRequest(self.is_stale & is_enough, jnp.maximum(rows, 1))
 
     def absorbed(
         self, setting: Setting, point: Point, curvature: Curvature | None, directions: Array | None

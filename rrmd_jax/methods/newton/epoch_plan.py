@@ -25,7 +25,7 @@ _LATEST_WEIGHT = 1 / 4
 _TOO_NOISY = 0.5
 
 
-class Plan(NamedTuple):
+class EpochPlan(NamedTuple):
     """What a run has learnt about its epochs."""
 
     step_length: Scalar  # the share of the model's step that a batch takes
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
     epoch_gain: Scalar
 
     @classmethod
-    def first(cls, noise: Scalar) -> "Plan":
+    def first(cls, noise: Scalar) -> "EpochPlan":
         """For batches whose gradients have this ratio of noise to signal."""
         one = jnp.ones_like(noise)
         return cls(1 / (1 + noise), _FIRST_PLAIN_GAIN * one, _FIRST_EPOCH_GAIN * one)
@@ -42,7 +42,7 @@ class Plan(NamedTuple):
     def pays(self) -> Bool[Array, ""]:
         return self.epoch_gain > _COST_IN_STEPS * jnp.maximum(self.plain_gain, _LEAST_PLAIN_GAIN)
 
-    def after(self, was_epoch: Array, trial: Trial, before: Vector, metric: Vector) -> "Plan":
+    def after(self, was_epoch: Array, trial: Trial, before: Vector, metric: Vector) -> "EpochPlan":
         """The plan after a trial from a point whose projected gradient was `before`."""
         old, new = (jnp.linalg.norm(g / jnp.sqrt(metric)) for g in (before, trial.projected_grad))
         gain = jnp.nan_to_num(jnp.clip(jnp.log(old / new), *_GAIN_LIMITS))

@@ -140,12 +140,17 @@ def _conclude(
     adapted = damping.adapted(control, model, old.z, step, trial, setting.eps)
     is_blameless = was_epoch & ~(trial.gain_ratio > FAIR_RATIO)
 
-    # A long step that has failed, or that the damping holds back, is no sign of stagnation.
+    # A long step is no sign of stagnation if it has failed, gained unseen, or been held back.
     is_long = ~proposal.is_final & jnp.any(jnp.abs(step.s) > proposal.tolerance.relative)
     is_held_back = jnp.where(accepted, control.damping > 1, control.rejections < _MOST_REJECTIONS)
     value = newton_state.objective(setting, point)
     progress = state.progress.after(
-        model.metric, point.z - old.z, value, trial.rounding, grad, is_long & is_held_back
+        model.metric,
+        point.z - old.z,
+        value,
+        trial.rounding,
+        grad,
+        is_long & (is_held_back | trial.has_hidden_gain),
     )
 
     record = record._replace(

@@ -17,8 +17,8 @@ from rrmd_jax.domains.region import Region, Scalar, Vector
 from rrmd_jax.methods.newton import bfgs
 from rrmd_jax.methods.newton.model import (
     Conditioning,
+    CurvatureRequest,
     Model,
-    Request,
     Step,
     as_metric,
     negligible_curvature,
@@ -78,7 +78,12 @@ class LimitedMemory(Model):
         return objective.point(z), None
 
     def measure(
-        self, objective: FlatObjective, setting: Setting, z: Vector, request: Request, step: Array
+        self,
+        objective: FlatObjective,
+        setting: Setting,
+        z: Vector,
+        request: CurvatureRequest,
+        step: Array,
     ) -> tuple[Curvature, Array]:
         probes = _probes(setting, self.metric, step)
         return objective.point_and_curvature(z, probes)[1], probes
@@ -93,8 +98,8 @@ class LimitedMemory(Model):
         metric = as_metric(setting.region, z, zeros, _denoised(guess, _FIRST_GUESS_VARIANCE))
         return cls(metric, zeros, zeros, zeros, bfgs.Pairs.none(z), one, one, never, never, zeros)
 
-    def request(self, setting: Setting, spare: Float[Array, ""]) -> Request:
-        return Request((self.age >= self.interval) & (spare >= 1), setting.rows)
+    def request(self, setting: Setting, spare: Float[Array, ""]) -> CurvatureRequest:
+        return CurvatureRequest((self.age >= self.interval) & (spare >= 1), setting.rows)
 
     def absorbed(
         self, setting: Setting, point: Point, curvature: Curvature | None, directions: Array | None
@@ -130,8 +135,8 @@ class LimitedMemory(Model):
             drift=jnp.zeros_like(metric),
         )
 
-    def matrix(self) -> bfgs.Matrix:
-        return bfgs.Matrix.of(self.pairs, self.metric, self.scale)
+    def matrix(self) -> bfgs.CompactMatrix:
+        return bfgs.CompactMatrix.of(self.pairs, self.metric, self.scale)
 
     def step(self, region: Region, point: Point, damping: Scalar, margin: Scalar) -> Step:
         return self.matrix().step(region, point, damping, margin)

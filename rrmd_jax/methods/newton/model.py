@@ -4,7 +4,7 @@ The model is m(s) = ⟨g, s⟩ + ½ sᵀBs, where B stands for the Hessian (Noce
 Like Marquardt (SIAM J. Appl. Math. 11, 1963), the method measures steps in a diagonal *metric* near
 that of B, so that nothing depends on the units of the unknowns.
 
-A model never reads data in a program of its own. It makes a `Request`, and absorbs the answer.
+A model never reads data in a program of its own. It makes a `CurvatureRequest`, and absorbs the answer.
 """
 
 import abc
@@ -33,7 +33,7 @@ class Step(NamedTuple):
     curvature: Scalar
 
 
-class Request(NamedTuple):
+class CurvatureRequest(NamedTuple):
     """A model's wish to measure the curvature before its next step."""
 
     wanted: Bool[Array, ""]
@@ -93,7 +93,12 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def measure(
-        self, objective: FlatObjective, setting: Setting, z: Vector, request: Request, step: Array
+        self,
+        objective: FlatObjective,
+        setting: Setting,
+        z: Vector,
+        request: CurvatureRequest,
+        step: Array,
     ) -> tuple[Curvature, Array | None]:
         """The answer to a request before the step of this number, and the directions it is for."""
 
@@ -105,7 +110,7 @@ class Model(abc.ABC):
         """A model that has yet to make its first request."""
 
     @abc.abstractmethod
-    def request(self, setting: Setting, spare: Float[Array, ""]) -> Request:
+    def request(self, setting: Setting, spare: Float[Array, ""]) -> CurvatureRequest:
         """What it would have measured, for at most `spare` passes."""
 
     @abc.abstractmethod

@@ -36,7 +36,7 @@ _ESCAPE_TOLERANCES, _ESCAPE_SHARE = 10, 1e-3
 _ESCAPE_CUT = 4.0
 
 
-class Candidate(NamedTuple):
+class CandidateStep(NamedTuple):
     """A step, its end `z`, and the damping that gave it. The flags are `stopping.Evidence`."""
 
     step: Step
@@ -58,8 +58,8 @@ class Proposal(NamedTuple):
         wants_epoch: An epoch of SVRG is to be tried in place of the step.
     """
 
-    candidate: Candidate
-    if_flat: Candidate | None
+    candidate: CandidateStep
+    if_flat: CandidateStep | None
     projected_grad: Vector
     tolerance: stopping.Tolerance
     conditioning: Conditioning
@@ -104,9 +104,11 @@ def propose(setting: Setting, state: NewtonState) -> Bundle[Proposal]:
     conditioning = model.conditioning(setting, point, may_converge)
     is_resolved = may_converge & _is_resolved(setting, state, grad, tolerance.loose)
 
-    def candidate(step: Step, damping: Scalar, factor: ArrayLike, is_tight: Array) -> Candidate:
+    def candidate(step: Step, damping: Scalar, factor: ArrayLike, is_tight: Array) -> CandidateStep:
         is_loose = is_resolved & (factor < jnp.inf) & within(step, tolerance.loose / factor)
-        return Candidate(step, region.move(point.z, step.s), damping, is_tight & is_loose, is_loose)
+        return CandidateStep(
+            step, region.move(point.z, step.s), damping, is_tight & is_loose, is_loose
+        )
 
     step, used = trees.select(is_final, (undamped, least), (damped, damping))
     step = trees.select(is_saddle, _escape(setting, state, tolerance.loose), step)

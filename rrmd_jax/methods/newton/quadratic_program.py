@@ -47,7 +47,7 @@ class _Dual(NamedTuple):
     damping: Scalar
 
 
-class _Search(NamedTuple):
+class _Continuation(NamedTuple):
     dual: _Dual
     best: Step
     is_direct: Bool[Array, ""]  # Steps are whole, and go straight to the wanted damping.
@@ -75,7 +75,7 @@ def solve(
     def primal(force: Vector, level: Scalar) -> Vector:
         return root * region.step(z, level * metric, root * force, margin)
 
-    def iterate(search: _Search) -> _Search:
+    def iterate(search: _Continuation) -> _Continuation:
         (w, force, level), is_direct = search.dual, search.is_direct
         s, derivative = jax.linearize(primal, force, level)
         curvature, gap, is_last = s @ hessian @ s, (s - w) @ hessian @ (s - w), level <= damping
@@ -107,7 +107,7 @@ def solve(
             return _Dual(moved, reduced, aim)
 
         restart = is_direct & (search.steps > 1) & ~(gap < _LEAST_PROGRESS * search.gap)
-        return _Search(
+        return _Continuation(
             dual=only_if(~done & ~restart, newton_step, first),
             best=best,
             is_direct=is_direct & ~restart,
@@ -119,7 +119,7 @@ def solve(
         )
 
     zero, yes, stage = jnp.int32(0), jnp.array(True), jnp.asarray(_STAGE, z.dtype)
-    start = _Search(first, no_step(z), yes, 0 * stage, stage, zero, zero, ~yes)
+    start = _Continuation(first, no_step(z), yes, 0 * stage, stage, zero, zero, ~yes)
     end = lax.while_loop(lambda search: ~search.done & (search.steps < _MOST_STEPS), iterate, start)
     return end.best
 

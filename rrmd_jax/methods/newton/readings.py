@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, PyTree
 
-from rrmd_jax._util import programs, trees
+from rrmd_jax._util import trees
 from rrmd_jax.backend import compiling, platform, shuffle
 from rrmd_jax.domains.base import Domain
 from rrmd_jax.domains.packing import Packing
@@ -252,7 +252,7 @@ def unflatten(packing: Packing, chart: Domain | None, z: Vector) -> PyTree:
     return packing.unflatten(z) if chart is None else chart.from_chart(packing.unflatten(z))
 
 
-@functools.partial(programs.jit, options=compiling.HASTILY)
+@compiling.jit_hastily
 def _flatten(domain: Domain, x0: PyTree, l1: PyTree) -> tuple[Vector, Region, Vector | None]:
     packing, l1 = Packing(x0), l1_term.by_leaf(l1, x0)
     z, region = packing.flatten(domain.to_chart(x0)), joined(domain.regions(x0, l1))

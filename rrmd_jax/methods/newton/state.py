@@ -11,8 +11,8 @@ from rrmd_jax._util import trees
 from rrmd_jax.backend.bundles import Bundle
 from rrmd_jax.domains.region import Scalar
 from rrmd_jax.methods.newton.damping import Control, first_control
-from rrmd_jax.methods.newton.epoch_plan import Plan
-from rrmd_jax.methods.newton.model import Model, Request
+from rrmd_jax.methods.newton.epoch_plan import EpochPlan
+from rrmd_jax.methods.newton.model import CurvatureRequest, Model
 from rrmd_jax.methods.newton.readings import Curvature, Point, Proof
 from rrmd_jax.methods.newton.setting import PASS_ROUNDING, Setting, program
 from rrmd_jax.methods.newton.stopping import Fading, Progress
@@ -50,9 +50,9 @@ class Record(NamedTuple):
 class NewtonState(NamedTuple):
     point: Point
     model: Model
-    request: Request
+    request: CurvatureRequest
     control: Control
-    plan: Plan | None  # None if the run takes no epochs
+    plan: EpochPlan | None  # None if the run takes no epochs
     progress: Progress
     fading: Fading
     record: Record
@@ -84,7 +84,7 @@ def start(
         setting: The setting.
         point: The first result of the model's `read_start`, and `curvature` is the second.
         curvature: See `point`.
-        noise: As for `Plan.first`, or None for a run without epochs.
+        noise: As for `EpochPlan.first`, or None for a run without epochs.
         earlier: The record of the run that has led here, if there was one.
         kind: The model's class.
     """
@@ -102,9 +102,9 @@ def start(
     state = NewtonState(
         point=point,
         model=kind.start(setting, point, curvature),
-        request=Request(is_finite, setting.rows),
+        request=CurvatureRequest(is_finite, setting.rows),
         control=first_control(z.dtype),
-        plan=None if noise is None else Plan.first(jnp.asarray(noise, z.dtype)),
+        plan=None if noise is None else EpochPlan.first(jnp.asarray(noise, z.dtype)),
         progress=Progress.at_start(value, z),
         fading=Fading(zeros, zeros),
         record=record,

@@ -39,12 +39,14 @@ class Trial(NamedTuple):
         rounding: That of the objective's values.
         falls_short: Whether f goes on falling beyond the step, as it does beside a barrier. The
             step is then no measure of the distance to a minimiser, however small it is.
+        has_hidden_gain: Whether the slopes show a clear decrease that a large constant in f hides.
     """
 
     gain_ratio: Scalar
     projected_grad: Vector
     rounding: Scalar
     falls_short: Bool[Array, ""]
+    has_hidden_gain: Bool[Array, ""]
 
     @property
     def accepted(self) -> Bool[Array, ""]:
@@ -68,7 +70,8 @@ def judge(
 
     # The rows' gradients may be far larger than their mean, and are rounded as they are.
     terms = jnp.abs(old.grad) + jnp.sqrt(setting.rows.astype(s.dtype)) * model.standard_error
-    rounding = _ROUNDINGS * eps * (jnp.abs(old.value) + terms @ jnp.abs(old.z))
+    of_slopes = _ROUNDINGS * eps * (terms @ jnp.abs(old.z))
+    rounding = of_slopes + _ROUNDINGS * eps * jnp.abs(old.value)
     is_drowned = jnp.abs(measured) + jnp.abs(inferred) <= _DROWNED * rounding
     noise = _ERRATIC_FACTOR * eps**_ERRATIC_POWER * (jnp.abs(old.value) + jnp.abs(fall))
     contradicts = jnp.abs(measured - trapezoid) > 2 * (jnp.abs(first) + jnp.abs(last))
@@ -81,9 +84,10 @@ def judge(
     is_better = is_finite & is_halved & (jnp.abs(decrease) <= rounding)
     ratio = jnp.where(is_better & ~(ratio > FAIR_RATIO), 1, ratio)
 
+    is_hidden = is_drowned & (ratio > FAIR_RATIO) & (decrease > _DROWNED * of_slopes)
     keeps_slope = (after @ s < _SLOPE_LEFT * (before @ s)) & (before @ s < 0)
     is_real = _leaves_boundary(region, old.z, s, metric) | (decrease > rounding)
-    return Trial(ratio, after, rounding, keeps_slope & is_real & (ratio > 0))
+    return Trial(ratio, after, rounding, keeps_slope & is_real & (ratio > 0), is_hidden)
 
 
 def _leaves_boundary(region: Region, z: Vector, s: Vector, metric: Vector) -> Bool[Array, ""]:
