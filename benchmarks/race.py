@@ -18,6 +18,7 @@ import measuring
 import numpy as np
 import threadpoolctl
 from race_instances import Instance, instances
+from race_large import LargeInstance, large_instances
 from scipy import optimize
 from sklearn.linear_model import LogisticRegression
 
@@ -45,7 +46,7 @@ def lbfgsb(instance: Instance, see: Callable[[np.ndarray], None]) -> None:
         see(x)
         return found
 
-    x0 = np.array(instance.problem.x0)
+    x0 = np.array(instance.x0)
     bounds = optimize.Bounds(np.broadcast_to(instance.floor, x0.shape), np.inf)
     limits = {"ftol": 0, "gtol": 0, "maxfun": MOST_PASSES, "maxiter": MOST_PASSES}
     with _scipys_blas().limit(limits=1):
@@ -62,7 +63,7 @@ def _scipys_blas() -> threadpoolctl.ThreadpoolController:
 
 
 def em(instance: Instance, see: Callable[[np.ndarray], None]) -> None:
-    x = np.array(instance.problem.x0)
+    x = np.array(instance.x0)
     for _ in range(MOST_PASSES):
         see(x := instance.em_step(x))
 
@@ -142,6 +143,32 @@ def race(instance: Instance, rounds: int) -> list[str]:
     return [cell("solve"), cell("L-BFGS-B"), ratio, cell("EM"), cell("scikit-learn"), cold]
 
 
+def large_race(instance: LargeInstance, rounds: int) -> list[str]:
+    """`solve` gets the passes at which an earlier run first showed its callback the target."""
+    jax.clear_caches()
+    seen = []
+    rr.solve(*instance.arguments, callback=lambda sol: seen.append(sol.history))
+    enough = (best := seen[-1].objective[-1]) + TARGET * abs(best)
+    passes = next(int(history.passes[-1]) for history in seen if history.objective[-1] <= enough)
+
+    def run() -> np.ndarray:
+        return np.asarray(rr.solve(*instance.arguments, passes=passes).params)
+
+    while instance.value(run()) > enough and passes < MOST_PASSES:
+        passes += 1
+    if instance.fit is None:
+        name, peer = "L-BFGS-B", iterative(lbfgsb, instance, enough)
+    else:
+        tols = (10 ** -(k / 2) for k in range(2, 20))
+        tol = next(tol for tol in tols if instance.value(instance.fit(tol)) <= enough)
+        name, peer = "liblinear", Entry(functools.partial(instance.fit, tol), None, True)
+    times = measuring.interleaved({"solve": run, name: peer.run}, rounds)
+    theirs = f"{'' if peer.reached else '> '}{1e3 * times[name]:,.0f}"
+    theirs += f" ({peer.passes})" if peer.passes else ""
+    ratio = f"{times['solve'] / times[name]:.2f}"
+    return [f"{1e3 * times['solve']:,.0f} ({passes})", name, theirs, ratio]
+
+
 def many_fits(count: int, rounds: int) -> list[list[str]]:
     """Poisson fits of 5 non-negative unknowns to 50 rows each."""
     rng = np.random.default_rng(1)
@@ -182,7 +209,7 @@ def many_fits(count: int, rounds: int) -> list[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="instances, or 'many'; the default is all")
+    parser.add_argument("names", nargs="*", help="instances, 'large' or 'many'; the default is all")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--tiny", action="store_true", help="only see that it runs")
     args = parser.parse_args()
@@ -196,6 +223,12 @@ def main() -> None:
                 table.append([name, shape, *race(instance, args.rounds)])
         peers = ["`solve`", "L-BFGS-B", "speed-up", "EM", "scikit-learn"]
         measuring.print_table(["instance", "shape", *peers, "cold call, s"], table)
+        table = []
+        for name, build in large_instances(args.tiny):
+            if "large" in (args.names or ["large"]):
+                large = build()
+                table.append([name, large.shape, *large_race(large, args.rounds)])
+        measuring.print_table(["instance", "shape", "`solve`", "peer", "its time", "ratio"], table)
         if "many" in (args.names or ["many"]):
             count = 10 if args.tiny else 1000
             header = [f"{count} small fits", "ms", "greatest excess of f"]

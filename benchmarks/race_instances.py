@@ -25,6 +25,10 @@ class Instance(NamedTuple):
     em_step: Callable[[np.ndarray], np.ndarray] | None = None
     classes: tuple[np.ndarray, np.ndarray] | None = None
 
+    @property
+    def x0(self) -> np.ndarray:
+        return np.asarray(self.problem.x0)
+
 
 def counts(A: Any, b: np.ndarray) -> Instance:
     A, b = A.astype(float), b.astype(float).ravel()

@@ -24,7 +24,8 @@ def benchmark_module(monkeypatch):
         ("scaling", "--tiny", 1),
         ("large_data", "--tiny --rounds 1", 3),
         ("linear_models", "--tiny --rounds 1", 3),
-        ("race", "--tiny --rounds 1", 2),
+        ("race", "--tiny --rounds 1", 3),
+        ("waits", "--tiny", 1),
         ("crossover", "--rows 256 --unknowns 4 --passes 3", 1),
     ],
 )

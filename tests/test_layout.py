@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "rrmd_jax"
-ROOMS = "cli experiments io problems theory drivers methods transforms objectives rows orders schedules kernels domains backend _util".split()  # noqa: SIM905 # fmt: skip
+ROOMS = "cli experiments io problems theory drivers methods transforms objectives rows orders schedules kernels domains backend _util".split()  # noqa: E501, SIM905 # fmt: skip
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): text
     for path in PACKAGE.rglob("*.py")

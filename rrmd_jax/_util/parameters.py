@@ -42,6 +42,11 @@ def spread(parameter: PyTree, x: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf, part: fit(part, leaf, name), x, match(parameter, x, name))
 
 
+def is_number(parameter: PyTree) -> bool:
+    """Whether it is one number for all of x, or is absent."""
+    return parameter is None or (jax.tree_util.all_leaves([parameter]) and not jnp.ndim(parameter))
+
+
 class SomeEntries(NamedTuple):
     """Some entries of x: those that `take` takes from the leaf of this number."""
 

@@ -152,7 +152,8 @@ def _run_with(replacements: dict[int, Any], trace: Any, *arguments: Any) -> list
         names = [id(var) for var in equation.invars]
         return lambda *operands: operation(*map(replacements.get, names, operands))
 
-    return replay.run(rule, trace, *arguments)
+    results = replay.run(rule, trace, *arguments)
+    return [*map(replacements.get, map(id, getattr(trace, "jaxpr", trace).outvars), results)]
 
 
 def _holds_arrays(equation: Any) -> bool:

@@ -55,7 +55,10 @@ def spread(name: str, prefix: PyTree, x: PyTree, absent: Any) -> PyTree:
 
 
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
-    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    flags = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)])
+    # The compiler would repeat a plain chain of ANDs for each leaf that the result selects, which
+    # takes a time quadratic in the leaves. It never repeats a root.
+    return jnp.sqrt((~flags.all()).astype(jnp.float32)) == 0
 
 
 def byte_size(tree: PyTree) -> int:

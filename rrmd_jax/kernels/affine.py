@@ -80,7 +80,7 @@ class Affine(Geometry):
     @property
     def radial(self) -> bool:
         plain = self.matrix is None and self.offset is None
-        return plain and self.kernel.radial and _is_number(self.diagonal)
+        return plain and self.kernel.radial and parameters.is_number(self.diagonal)
 
     @property
     def uniform(self) -> bool:
@@ -201,10 +201,6 @@ class Affine(Geometry):
                     f"matrix has shape {matrix.shape}, which does not suit the shape {leaf.shape} "
                     f"of {name}{jax.tree_util.keystr(path)}. It acts along the last axis."
                 )
-
-
-def _is_number(value: Any) -> bool:
-    return value is None or (jax.tree_util.all_leaves([value]) and jnp.ndim(value) == 0)
 
 
 def _check_matrix(matrix: Any) -> None:

@@ -105,6 +105,11 @@ class Geometry(Kernel):
         """Whether the Hessian is one multiple of the identity, so that any blocks will do."""
         return False
 
+    @property
+    def ignores_layout(self) -> bool:
+        """Whether it is the same kernel on x's entries laid end to end."""
+        return False
+
     def of_entries(self, entries: parameters.SomeEntries) -> "Geometry | None":
         """The kernel of some entries of one leaf, or None unless it acts on each by itself.
 

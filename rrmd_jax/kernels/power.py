@@ -52,6 +52,10 @@ class Power(Geometry):
         return "whole" if self.axis is None else (self.axis,)
 
     @property
+    def ignores_layout(self) -> bool:
+        return self.block_axes == "whole"
+
+    @property
     def radial(self) -> bool:
         return True
 

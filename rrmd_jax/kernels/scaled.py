@@ -49,6 +49,10 @@ class Scaled(Geometry):
     def uniform(self) -> bool:
         return self.kernel.uniform
 
+    @property
+    def ignores_layout(self) -> bool:
+        return self.kernel.ignores_layout
+
     def of_entries(self, entries: parameters.SomeEntries) -> Geometry | None:
         inner = self.kernel.of_entries(entries)
         return None if inner is None else trees.replace(self, kernel=inner)

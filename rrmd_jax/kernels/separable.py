@@ -77,6 +77,10 @@ class Separable(Geometry):
     def block_axes(self) -> Layout:
         return ()
 
+    @property
+    def ignores_layout(self) -> bool:
+        return all(parameters.is_number(getattr(self, f.name)) for f in dataclasses.fields(self))
+
     def of_entries(self, entries: parameters.SomeEntries) -> Geometry:
         return entries.narrow(self, *(field.name for field in dataclasses.fields(self)))
 

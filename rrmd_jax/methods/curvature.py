@@ -16,6 +16,7 @@ Only `read` sees the loss. `trial` says where to read, and `load` absorbs the an
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +25,7 @@ from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from rrmd_jax._util import trees, vectors
 from rrmd_jax.backend import compiling, loops
+from rrmd_jax.domains.packing import Packing
 from rrmd_jax.kernels.geometry import as_geometry
 from rrmd_jax.methods.solver import Solver, update_of
 from rrmd_jax.objectives.objective import Objective
@@ -45,6 +47,27 @@ FIRST_READINGS = _BISECTIONS + 2
 _ROUNDINGS = 64
 # It sets the samples' keys apart. Orders fold in epoch numbers, none of which is this large.
 _SAMPLE_STREAM = np.uint32(2**32 - 4)
+
+
+class PointLayout(eqx.Module):
+    """The form in which points and gradients are measured: as one vector if the kernel allows.
+
+    The measuring then compiles as quickly for many leaves as for one.
+    """
+
+    packing: Packing | None
+
+    def __init__(self, solver: Solver, x: PyTree) -> None:
+        kinds = [leaf.dtype for leaf in jax.tree.leaves(x)]
+        are_alike = len(kinds) > 1 and len(set(kinds)) == 1 and kinds[0].kind == "f"
+        suits = are_alike and as_geometry(solver.kernel).ignores_layout
+        self.packing = Packing(x) if suits else None
+
+    def pack(self, x: PyTree) -> PyTree:
+        return x if self.packing is None else self.packing.flatten(x)
+
+    def unpack(self, x: PyTree) -> PyTree:
+        return x if self.packing is None else self.packing.unflatten(x)
 
 
 class Reading(NamedTuple):
@@ -81,8 +104,14 @@ def sample(
 
 
 @compiling.jit_hastily
-def read(f: Objective, x: PyTree, rows: Int[Array, "part b"]) -> Reading:
-    return Reading(*lax.map(lambda part: f.value_and_grad(x, part), rows))
+def read(f: Objective, layout: PointLayout, x: PyTree, rows: Int[Array, "part b"]) -> Reading:
+    """Here and below, x and the gradients are in the form of the `layout`."""
+
+    def of_part(part: Array) -> Reading:
+        value, grad = f.value_and_grad(layout.unpack(x), part)
+        return Reading(value, layout.pack(grad))
+
+    return lax.map(of_part, rows)
 
 
 def batch_grad(solver: Solver, n: int, reading: Reading) -> PyTree:
@@ -151,19 +180,26 @@ def first_step(
 
     Outside `jit` the host calls its pieces, of which only `read` is compiled for each loss.
     """
-    other, rows = _first_samples(frozen, key, n=f.size)
-    grad, search = _first_trial(frozen, x, read(f, x, other), n=f.size)
-    here = read(f, x, rows)
+    layout = PointLayout(frozen.thaw(), x)
+    x, other, rows = _first_samples(frozen, layout, x, key, n=f.size)
+    grad, search = _first_trial(frozen, x, read(f, layout, x, other), n=f.size)
+    here = read(f, layout, x, rows)
 
     def halve(_: Array, search: _Bisection) -> _Bisection:
-        return _halved(frozen, search, grad, here, read(f, search.trial.end, rows), n=f.size)
+        return _halved(
+            frozen, search, grad, here, read(f, layout, search.trial.end, rows), n=f.size
+        )
 
-    return _length(loops.repeat(_BISECTIONS, halve, search).light), grad
+    return _outcome(layout, loops.repeat(_BISECTIONS, halve, search).light, grad)
 
 
 @compiling.jit_hastily
-def _first_samples(frozen: trees.Frozen, key: Key[Array, ""], *, n: int) -> tuple[Array, ...]:
-    return tuple(jax.vmap(functools.partial(sample, frozen.thaw(), n, key))(jnp.arange(2)))
+def _first_samples(
+    frozen: trees.Frozen, layout: PointLayout, x: PyTree, key: Key[Array, ""], *, n: int
+) -> tuple:
+    return layout.pack(x), *jax.vmap(functools.partial(sample, frozen.thaw(), n, key))(
+        jnp.arange(2)
+    )
 
 
 @compiling.jit_hastily
@@ -186,8 +222,8 @@ def _halved(
 
 
 @compiling.jit_hastily
-def _length(octave: Array) -> Array:
-    return 2**octave
+def _outcome(layout: PointLayout, octave: Array, grad: PyTree) -> tuple[Array, PyTree]:
+    return 2**octave, layout.unpack(grad)
 
 
 def _point(solver: Solver, dual: PyTree, move: PyTree) -> PyTree:

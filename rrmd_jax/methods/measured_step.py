@@ -126,20 +126,21 @@ class MeasuredStep(AbstractSolver):
     def epoch(self, f: Objective, state: MeasuredState) -> MeasuredState:
         old, pace, solver = state.inner, state.pace, trees.held(self.solver)
         rows = curvature.sample(solver, f.size, old.key, old.epoch + _FIRST_SAMPLE)
-        trial = curvature.trial(solver, trees.held(old.dual), pace.grad, pace.stable)
-        ends = jax.tree.map(lambda *both: jnp.stack(both), trees.held(old.x), trial.end)
+        layout = curvature.PointLayout(solver, old.x)
+        x, dual, grad = map(layout.pack, trees.held((old.x, old.dual, pace.grad)))
+        trial = curvature.trial(solver, dual, grad, pace.stable)
+        ends = jax.tree.map(lambda *both: jnp.stack(both), x, trial.end)
 
         def attempt(f: Objective) -> _Attempt:
             # In a loop, the loss is compiled once for both ends.
-            readings = lax.map(lambda x: curvature.read(trees.held(f), x, rows), ends)
+            readings = lax.map(lambda x: curvature.read(trees.held(f), layout, x, rows), ends)
             before, ahead = (jax.tree.map(lambda leaf, i=i: leaf[i], readings) for i in (0, 1))
             load = curvature.load(solver, f.size, trial, before, ahead)
             measured = pace._replace(stable=_adjusted(pace.stable, load / pace.aim))
             step = self._step(measured, old.epoch, f.size)
             new = self._with_step(step).epoch(f, old)
-            return _Attempt(
-                measured, step, new, before, curvature.read(*trees.held((f, new.x)), rows)
-            )
+            after = curvature.read(trees.held(f), layout, layout.pack(trees.held(new.x)), rows)
+            return _Attempt(measured, step, new, before, after)
 
         if self.guards:
             tried = underflow.guarded(attempt, f, as_geometry(solver.kernel), _Attempt.is_finite)
@@ -187,7 +188,11 @@ class MeasuredStep(AbstractSolver):
         self, pace: Pace, old: State, new: State, before: Reading, after: Reading, n: int
     ) -> Pace:
         """The pace after a good epoch. A run's own path shows the curvature that holds it back."""
-        move, shift = trees.subtract(new.dual, old.dual), trees.subtract(new.x, old.x)
+        layout = curvature.PointLayout(self.solver, old.x)
+        move, shift = (
+            trees.subtract(*map(layout.pack, pair))
+            for pair in ((new.dual, old.dual), (new.x, old.x))
+        )
         change = jax.tree.map(lambda a, b: (a - b).mean(0), after.grads, before.grads)
         solver = trees.held(self.solver)
         steps = (self.remaining + old.epoch) * n / min(solver.batch_size, n)
@@ -197,7 +202,7 @@ class MeasuredStep(AbstractSolver):
         need = jnp.clip(
             jnp.where(folds > 0, _FOLDS / folds, jnp.inf), pace.need / _FORGETTING, _GREATEST_NEED
         )
-        grad = curvature.batch_grad(solver, n, after)
+        grad = layout.unpack(curvature.batch_grad(solver, n, after))
         return pace._replace(need=need.astype(pace.need.dtype), failures=jnp.int32(0), grad=grad)
 
     def _has_risen(

@@ -49,3 +49,19 @@ def test_xla_keeps_the_mark_and_neither_trips_over_nor_copies_an_unused_argument
     assert "xla_cpu_small_call" in compiled.as_text()
     assert compiled.memory_analysis().temp_size_in_bytes < 10**6
     assert_close(compiled(*arguments), loop(*arguments))
+
+
+def test_any_other_error_is_raised_and_nothing_runs_twice():
+    calls = []
+
+    def fail(x):
+        calls.append(1)
+        raise OSError("the disk has gone")
+
+    run, verdict = (
+        fusing.jit(lambda x, fuse: jax.pure_callback(fail, x, x)),
+        fusing.Fusibility(True),
+    )
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="the disk has gone"):
+        run(jnp.ones(2), verdict=verdict).block_until_ready()
+    assert verdict.fuse and len(calls) == 1

@@ -172,8 +172,8 @@ def test_the_gradient_of_a_converged_run_is_that_of_the_minimiser(x64):
 def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, monkeypatch):
     path, save = tmp_path / "run", Checkpoint.save
 
-    def interrupt(self, done, runs):
-        save(self, done, runs)
+    def interrupt(self, reached):
+        save(self, reached)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -199,3 +199,14 @@ def test_it_comes_within_ten_times_tune_on_the_papers_smallest_instance(momentum
     ends = rr.sweep(f, x0, solvers, epochs=50, keys=jax.random.split(KEY, 7)).params
     errors = rr.problems.evaluate(made, ends) - rr.problems.reference(made).objective
     assert np.median(errors[0]) < 10 * np.median(errors[1])
+
+
+@pytest.mark.parametrize(
+    "kernel", [K.Cosh(), K.Power(), K.Blocks([K.Cosh(), K.Cosh()])], ids=["cosh", "power", "blocks"]
+)
+def test_several_leaves_get_the_steps_of_one(kernel, x64):
+    (f, x0), solver = problem(np.float64), rr.Solver(kernel, batch_size=32)
+    split = rr.FiniteSum(lambda x, row: square(jnp.concatenate(x), row), f.data)
+    whole = dataclasses.replace(solver, kernel=K.Cosh() if isinstance(kernel, K.Blocks) else kernel)
+    found = run(split, [x0[:3], x0[3:]], solver, epochs=4).params
+    np.testing.assert_allclose(np.concatenate(found), run(f, x0, whole, epochs=4).params, rtol=1e-8)

@@ -67,9 +67,9 @@ def solve(
     margin: Scalar,
 ) -> Step:
     """`Model.step`, for a positive semidefinite `hessian` that is scaled by the metric."""
-    root, z = jnp.sqrt(metric), point.z
+    root, z, eps = jnp.sqrt(metric), point.z, float(jnp.finfo(point.z.dtype).eps)
     first = _Dual(jnp.zeros_like(z), -point.reduced_grad / root, jnp.maximum(damping, 1))
-    finest = max(_FINEST_GAP, _FINEST_GAP_IN_EPS * float(jnp.finfo(z.dtype).eps))
+    finest = max(_FINEST_GAP, _FINEST_GAP_IN_EPS * eps)
     last_gap = jnp.clip(damping, finest, _COARSEST_GAP)
 
     def primal(force: Vector, level: Scalar) -> Vector:
@@ -78,7 +78,9 @@ def solve(
     def iterate(search: _Continuation) -> _Continuation:
         (w, force, level), is_direct = search.dual, search.is_direct
         s, derivative = jax.linearize(primal, force, level)
-        curvature, gap, is_last = s @ hessian @ s, (s - w) @ hessian @ (s - w), level <= damping
+        curvature, miss, is_last = s @ hessian @ s, s - w, level <= damping
+        # With its rounding, since a long miss where H is nearly singular could pass for none.
+        gap = jnp.abs(miss @ hessian @ miss) + eps * (jnp.abs(jnp.diagonal(hessian)) @ miss**2)
         settled = gap <= jnp.where(is_last, last_gap, _STAGE_GAP) * (curvature + level * s @ s)
         done = settled & is_last | ~jnp.isfinite(gap)
         exact = settled & is_last & jnp.isfinite(curvature)
