@@ -16,7 +16,7 @@ import rrmd_jax as rr
 
 
 class LargeInstance(NamedTuple):
-    """`value` judges everyone. The peer is `fit` at some tolerance, or else L-BFGS-B on `smooth`."""
+    """`value` judges everyone. The peer is `fit` at a tolerance, or L-BFGS-B on `smooth`."""
 
     arguments: tuple  # of `rr.solve`
     shape: str

@@ -2,8 +2,8 @@
 
     python benchmarks/waits.py
 
-The calls run in this order in one process, as the cells of a notebook would. Each builds its loss and
-its data anew.
+The calls run in this order in one process, as the cells of a notebook would. Each builds its loss
+and its data anew.
 """
 
 import argparse

@@ -170,7 +170,7 @@ def _is_setting(var: Any) -> bool:
         return False
     if isinstance(var.val, jax.Array) or np.ndim(var.val):
         return True
-    is_float = np.issubdtype(var.aval.dtype, np.floating)
+    is_float = np.issubdtype(_dtype(var.val), np.floating)
     return is_float and math.isfinite(var.val) and var.val not in _NEUTRAL_NUMBERS
 
 
@@ -195,5 +195,5 @@ def _is_same(one: Any, other: Any) -> bool:
     if one is other or checks.is_traced((one, other)):
         return one is other
     with jax.core.eval_context():
-        arrays = map(np.asarray, trees.raw_keys([one, other]))
-        return np.array_equal(*(array.ravel().view(np.uint8) for array in arrays))
+        first, second = (np.asarray(a).ravel().view(np.uint8) for a in trees.raw_keys([one, other]))
+    return np.array_equal(first, second)

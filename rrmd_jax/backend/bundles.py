@@ -20,7 +20,8 @@ from rrmd_jax._util import checks, trees
 # A longer leaf keeps an array of its own, since copying it would cost more than passing it.
 _LONGEST = 1024
 
-Tree, Part = TypeVar("Tree"), TypeVar("Part")
+Tree = TypeVar("Tree")
+Part = TypeVar("Part")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -210,6 +210,7 @@ def _lowers_simply(equation: Any) -> bool:
     operands = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
     try:
         return not _UNSUITED.search(jax.jit(replay.operation(equation)).lower(*operands).as_text())
-    # Some cannot be lowered alone: those with an axis of a mesh or a `vmap`, or with no rule for it.
+    # Some cannot be lowered alone: those with an axis of a mesh or a `vmap`, or with no rule for
+    # it.
     except (NameError, NotImplementedError):
         return False

@@ -1,4 +1,4 @@
-"""Randomness that is quick on a CPU. The permutation that a key gives is part of the stored formats."""
+"""Randomness that is quick on a CPU. A key's permutation is part of the stored formats."""
 
 import math
 

@@ -43,7 +43,7 @@ class Region(eqx.Module):
         return weights
 
     def reduced(self, z: Vector, force: Vector) -> Vector:
-        """A gradient less the part that multipliers of equality constraints cancel. It is linear."""
+        """A gradient less the part that equality constraints cancel. It is linear in `force`."""
         return force
 
     def tangent(self, z: Vector, s: Vector) -> Vector:

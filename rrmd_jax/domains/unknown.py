@@ -17,8 +17,8 @@ from rrmd_jax.domains.region import Region, Scalar, Vector
 
 # The error of an inverse map that is found numerically, in roundings of its result.
 _INVERSE_ROUNDINGS = 16
-# Points keep eps to this power of their way from the boundary. That is well above rounding, and well
-# below any tolerance.
+# Points keep eps to this power of their way from the boundary. That is well above rounding, and
+# well below any tolerance.
 _CLEARANCE_POWER = 0.75
 
 

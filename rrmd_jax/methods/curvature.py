@@ -2,13 +2,13 @@
 
 Gradient descent is stable only for steps below 2/L, and the ratio ‖Δg‖²/⟨Δx, Δg⟩ of a trial step
 estimates L. That is the second step of Barzilai and Borwein (IMA J. Numer. Anal. 8, 1988), and Tan,
-Ma, Dai and Qian (NeurIPS 2016) take it once an epoch, as here. Two things differ. Δg is the change of
-a *batch's* gradient, so its noise counts, as in the mean-square stability of SGD (Wu, Ma and E, NeurIPS
-2018). And ‖·‖ is the kernel's dual norm, taken through its inverse map over a trial as long as a real
-step. So neither f nor h needs a second derivative.
+Ma, Dai and Qian (NeurIPS 2016) take it once an epoch, as here. Two things differ. Δg is the change
+of a *batch's* gradient, so its noise counts, as in the mean-square stability of SGD (Wu, Ma and E,
+NeurIPS 2018). And ‖·‖ is the kernel's dual norm, taken through its inverse map over a trial as long
+as a real step. So neither f nor h needs a second derivative.
 
-The *load* of a step α is α·E‖Δg‖²/E⟨Δx, Δg⟩. At 1, the next step shrinks the difference Δx most, and
-at 2 it begins to enlarge it.
+The *load* of a step α is α·E‖Δg‖²/E⟨Δx, Δg⟩. At 1, the next step shrinks the difference Δx most,
+and at 2 it begins to enlarge it.
 
 Only `read` sees the loss. `trial` says where to read, and `load` absorbs the answer.
 """
@@ -35,7 +35,8 @@ from rrmd_jax.orders.epochs import as_part
 REACH = 116.0
 # The scatter between the parts of a sample tells the noise of a batch from its mean.
 _PARTS = 8
-# A sample has at most this share of the rows. A part has a batch of them, or so many if that is more.
+# A sample has at most this share of the rows. A part has a batch of them, or so many if that is
+# more.
 _SHARE, _PART_ROWS = 1 / 20, 64
 # So many halvings of the range of octaves give the first step to within half an octave.
 _BISECTIONS = 9

@@ -94,7 +94,7 @@ def _families(f: Objective, x0: PyTree, alike: dict[int, Any], key: Array) -> li
 
 
 def _ways_to_run(declared: Stepping | None) -> Iterator[tuple[Stepping, Callable]]:
-    """What a user's code does not declare is tried in this order, and the first way that works wins.
+    """What a user's code does not declare is tried in this order, until a way works.
 
     Its floats are traced, or else stay Python's and have to agree within a family. Its schedule is
     left to it, or else evaluated for it.

@@ -2,11 +2,11 @@
 
 The step is the lesser of two. The greatest curvature sets how long it may be, and `curvature.py`
 measures that. The least curvature μ sets how long it need be: over T steps, about (log T)/(μT)
-shrinks the first error enough, and any more only adds noise (Stich, arXiv:1907.04232). Here μ is taken
-from the run's own path. Both fall to 0 towards the end.
+shrinks the first error enough, and any more only adds noise (Stich, arXiv:1907.04232). Here μ is
+taken from the run's own path. Both fall to 0 towards the end.
 
-An epoch that fails is undone and its step cut, as in the "bold driver" rule (Battiti, Complex Systems
-3, 1989). Unlike there, a sample of rows judges it, and not a pass over all of them.
+An epoch that fails is undone and its step cut, as in the "bold driver" rule (Battiti, Complex
+Systems 3, 1989). Unlike there, a sample of rows judges it, and not a pass over all of them.
 """
 
 import dataclasses
@@ -45,8 +45,9 @@ _FOLDS = 40
 _MEAN_SHARE = 1 / 3
 # Too short a step costs more than too long a one, so the need for it is forgotten slowly.
 _FORGETTING, _GREATEST_NEED = 1.05, 16
-# One sample's load is noisy, so a step rises by only this power of the factor that it falls short by.
-# Beyond the second factor the shortfall is no noise, and the step rises by the root of the rest.
+# One sample's load is noisy, so a step rises by only this power of the factor that it falls short
+# by. Beyond the second factor the shortfall is no noise, and the step rises by the root of the
+# rest.
 _WARY_POWER, _CLEAR_SHORTFALL = 0.3, 4
 # The least and the greatest factor by which one measurement changes the step.
 _LEAST_FACTOR, _GREATEST_FACTOR = 1 / 4, 8
@@ -117,7 +118,7 @@ class MeasuredStep(AbstractSolver):
         self, f: Objective, x0: PyTree, key: Key[Array, ""], first: tuple | None = None
     ) -> MeasuredState:
         frozen = trees.Frozen(self.solver, trees.is_number)
-        step, grad = first or first_step(*trees.held((frozen, f, x0)), key)
+        step, grad = first or first_step(trees.held(frozen), trees.held(f), trees.held(x0), key)
         inner = self._with_step(step).init(f, x0, key)
         pace = Pace(step, jnp.ones_like(step), jnp.full_like(step, _AIM), jnp.int32(0), grad)
         ceiling = jnp.full_like(inner.estimator.loss, -jnp.inf)

@@ -1,4 +1,4 @@
-"""The file that keeps a call's progress: its lock, its writing, and the check that it is this call's."""
+"""The file that keeps a call's progress: its lock, its writing, and the check of whose it is."""
 
 import abc
 import contextlib

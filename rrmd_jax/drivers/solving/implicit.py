@@ -19,8 +19,8 @@ from rrmd_jax.drivers.solving.run import on_device
 from rrmd_jax.drivers.solving.task import Task
 from rrmd_jax.rows import chunks
 
-# Up to this many unknowns the linear system is formed, and may be singular. Singular values below so
-# many eps of the largest count as 0.
+# Up to this many unknowns the linear system is formed, and may be singular. Singular values below
+# so many eps of the largest count as 0.
 _MOST_FOR_MATRIX, _SINGULAR = 300, 8
 # Beyond, GMRES aims at a residual of eps to the first power, and has failed above the second. Its
 # basis holds so many vectors, and it restarts at most so often.

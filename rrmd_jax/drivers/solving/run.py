@@ -38,7 +38,8 @@ class NewtonCourse(Course[Stage]):
     Args:
         task: The task.
         in_stretches: Whether the limited-memory model's iterations are compiled into a loop with
-            the loss, as under `jit`. That saves a millisecond of each, and costs seconds for a loss.
+            the loss, as under `jit`. That saves a millisecond of each, and costs seconds for a
+            loss.
     """
 
     unit = "pass"

@@ -80,12 +80,12 @@ def solve(
     x0, l1 = as_start(f, x0), l1_term.as_weights(l1)
     geometry = preparing.known_kernel(as_geometry(kernel), x0)
     _check_problem(f, x0, geometry, l1)
-    tol = checks.number(
+    accuracy = checks.number(
         "tol", _DEFAULT_TOL[_precision(Packing(x0))] if tol is None else tol, zero=True
     )
     passes = DEFAULT_PASSES if passes is None else checks.count("passes", passes)
     key = jax.random.key(0) if key is None else checks.random_keys("key", key)
-    task = Task.of(preparing.known_objective(f, x0), geometry.domain, x0, l1, tol, passes, key)
+    task = Task.of(preparing.known_objective(f, x0), geometry.domain, x0, l1, accuracy, passes, key)
 
     if tracing.is_transformed():
         solution = implicit.differentiable_run(task)
@@ -93,7 +93,7 @@ def solve(
         course, saves = NewtonCourse(task), None
         if checkpoint is not None:
             saves = NewtonCheckpoint(
-                checkpoint, identity.of_solve(f, x0, kernel, l1, tol, key), course
+                checkpoint, identity.of_solve(f, x0, kernel, l1, accuracy, key), course
             )
         result = on_host(course, checkpoint=saves, progress=progress, callback=callback)
         if advice := explain(task, result):

@@ -51,9 +51,11 @@ class Task:
         """From arguments that have been checked."""
         objective, z = readings.flat_objective(f, domain, x0, l1, certificate)
         tol = np.asarray(tol, z.dtype) if isinstance(tol, float) else jnp.asarray(tol, z.dtype)
-        numbers = jax.device_put((np.int32(f.size), tol, np.array(passes, jnp.result_type(float))))
+        rows, tol, budget = jax.device_put(
+            (np.int32(f.size), tol, np.array(passes, jnp.result_type(float)))
+        )
         region, eps = objective.parts.region, objective.parts.packing.eps
-        setting = Setting(region, *numbers, key, z.size, eps, not tracing.is_transformed())
+        setting = Setting(region, rows, tol, budget, key, z.size, eps, not tracing.is_transformed())
         return cls(objective, setting, z)
 
     @property
@@ -81,7 +83,7 @@ class Task:
         kind = kind or self.first_model
         return iteration.start(self.objective, self.setting, kind, self.start, earlier)
 
-    def at(self, z: Vector) -> "Task":
+    def at(self, z: Vector | np.ndarray) -> "Task":
         return trees.replace(self, start=z)
 
 
@@ -99,8 +101,9 @@ class Result(NamedTuple):
         return state.get(lambda s: cls(s.point, s.model.metric, s.record, s.status, s.reason))
 
     def solution(self, task: Task) -> Solution:
+        epochs, passes, objective = jax.device_put(self.record.history)
         x = _unflatten(task.objective.parts.packing, task.objective.parts.chart, self.point.z)
-        return Solution(x, self.status, History(*jax.device_put(self.record.history), None))
+        return Solution(x, self.status, History(epochs, passes, objective, None))
 
 
 _unflatten = compiling.jit_hastily(readings.unflatten)

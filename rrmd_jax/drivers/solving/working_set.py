@@ -62,7 +62,7 @@ def suits(task: Task) -> bool:
     if task.objective.parts.chart is not None or task.setting.budget < PASSES_FOR_A_SET:
         return False
     is_free = (np.asarray(task.start) != 0) | (np.asarray(region.l1) == 0)
-    return bool(_size_for(np.count_nonzero(is_free), is_free.size))
+    return bool(_size_for(int(is_free.sum()), is_free.size))
 
 
 def survey(task: Task, z: Float[np.ndarray, " d"]) -> WholeGradient:
@@ -85,10 +85,11 @@ def restricted(task: Task, z: Float[np.ndarray, " d"], chosen: Int[np.ndarray, "
     return Task(task.objective.with_parts(region=region, subset=subset, slope=None), setting, start)
 
 
-def entries(task: Task) -> Int[np.ndarray, " k"] | None:
+def entries(task: Task) -> Int[np.ndarray, " k"]:
     """Those of the working set that a task is on."""
     subset = task.objective.parts.subset
-    return None if subset is None else np.asarray(subset.entries)
+    assert subset is not None
+    return np.asarray(subset.entries)
 
 
 def is_outgrown(state: State) -> bool:

@@ -1,8 +1,8 @@
 """A limited-memory BFGS matrix, and the minimiser of its quadratic over a region.
 
-The matrix is in the compact form of Byrd, Nocedal and Schnabel (Math. Program. 63, 1994; Nocedal and
-Wright, section 7.2): a multiple of the metric M, plus a term of low rank. A new pair changes two of
-its long rows, and one row and column of its small matrices.
+The matrix is in the compact form of Byrd, Nocedal and Schnabel (Math. Program. 63, 1994; Nocedal
+and Wright, section 7.2): a multiple of the metric M, plus a term of low rank. A new pair changes
+two of its long rows, and one row and column of its small matrices.
 
 The step is not L-BFGS-B's, which suits only a box. It is the exact proximal step in the metric B,
 from an equation in as many unknowns as B's rank (Becker, Fadili and Ochs, SIAM J. Optim. 29, 2019).
@@ -47,14 +47,14 @@ class Pairs(NamedTuple):
         step_products: ⟨s_i, M s_j⟩, and 0 for a place that is empty.
         cross_products: ⟨s_i, y_j⟩ if pair j is older than pair i, and otherwise 0.
         face_products: The rows' products in M⁻¹, on the face where the newer of each two was made.
-        count: How many have been stored.
+        stored: How many pairs have been, since they were last forgotten.
     """
 
     rows: Float[Array, "2*pairs d"]
     step_products: Float[Array, "pairs pairs"]
     cross_products: Float[Array, "pairs pairs"]
     face_products: Float[Array, "2*pairs 2*pairs"]
-    count: Int[Array, ""]
+    stored: Int[Array, ""]
 
     @classmethod
     def none(cls, z: Vector) -> "Pairs":
@@ -69,17 +69,17 @@ class Pairs(NamedTuple):
 
     @property
     def in_use(self) -> Bool[Array, " pairs"]:
-        return jnp.arange(PAIRS) < self.count
+        return jnp.arange(PAIRS) < self.stored
 
     def latest(self, metric: Vector) -> tuple[Vector, Vector]:
         """The newest s and y, or zeros."""
-        place = (self.count - 1) % PAIRS
+        place = (self.stored - 1) % PAIRS
         s, y = self.rows[PAIRS + place] / metric, self.rows[place]
-        return jnp.where(self.count > 0, s, 0), jnp.where(self.count > 0, y, 0)
+        return jnp.where(self.stored > 0, s, 0), jnp.where(self.stored > 0, y, 0)
 
     def added(self, s: Vector, y: Vector, metric: Vector, face: Face, condition: Array) -> "Pairs":
         """With a new pair, on a condition that implies ⟨s, y⟩ > 0."""
-        place, scale = self.count % PAIRS, jnp.sqrt(s @ y)
+        place, scale = self.stored % PAIRS, jnp.sqrt(s @ y)
         s, y = jnp.where(condition, s / scale, 0), jnp.where(condition, y / scale, 0)
         rows, new = self.rows, ((place, y), (PAIRS + place, metric * s))
         for index, row in new:
@@ -98,7 +98,7 @@ class Pairs(NamedTuple):
             _with_row_and_column(self.step_products, place, by_steps),
             cross,
             faces,
-            self.count + 1,
+            self.stored + 1,
         )
         return Pairs(rows, *trees.select(condition, small, self[1:]))
 

@@ -1,8 +1,8 @@
 """How long the next step may be.
 
-The damping is that of Levenberg and Marquardt, which follows the gain ratio as the radius of a trust
-region does (Nocedal and Wright, sections 4.1 and 10.3). It differs in that it is raised relative to
-the curvature along the failed step, and so by as much as is needed at once.
+The damping is that of Levenberg and Marquardt, which follows the gain ratio as the radius of a
+trust region does (Nocedal and Wright, sections 4.1 and 10.3). It differs in that it is raised
+relative to the curvature along the failed step, and so by as much as is needed at once.
 
 The margin is the "fraction to the boundary" rule of interior-point methods (their section 19.2). It
 keeps a step from landing where a loss such as −log x is too steep for the next model to help.

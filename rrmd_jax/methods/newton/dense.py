@@ -206,7 +206,7 @@ def _is_sampled(n: int, d: int) -> bool:
 
 
 def _face(region: Region, point: Point, root: Vector) -> Float[Array, "d d"]:
-    """In the metric's units, the projection onto the directions that no active constraint blocks."""
+    """In the metric's units, the projection onto the directions that no constraint blocks."""
     _, derivative = jax.linearize(
         lambda force: region.step(point.z, root**2, force, 0), -point.reduced_grad
     )

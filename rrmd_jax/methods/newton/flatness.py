@@ -3,7 +3,8 @@
 Both give the Hessian an eigenvalue that drowns in its rounding. A product with the Hessian that is
 taken from the data has far less rounding, so the Rayleigh quotient of the eigenvector tells them
 apart (Golub and Van Loan, Matrix Computations, 2013, section 8.2). It is 0 where there are many
-minimisers. If they lie on a curved surface, it is no larger than its own change within the tolerance.
+minimisers. If they lie on a curved surface, it is no larger than its own change within the
+tolerance.
 """
 
 import jax
@@ -43,6 +44,7 @@ def _request(
     setting: Setting, z: Vector, metric: Vector, conditioning: Conditioning, tolerance: Vector
 ) -> tuple[Float[Array, "3 d"], Vector]:
     """z and two points within the tolerance of it, and the direction in the units of z."""
+    assert conditioning.direction is not None
     forces = jnp.stack([0 * z, jnp.sign(z), irregular(z)]) * (metric * tolerance)[None]
     points = jax.vmap(lambda force: z + setting.region.step(z, metric, force, _MARGIN))(forces)
     return points, conditioning.direction / jnp.sqrt(metric)
@@ -52,7 +54,7 @@ def _request(
 def _verdict(
     setting: Setting, metric: Vector, conditioning: Conditioning, products: Float[Array, "3 d"]
 ) -> Bool[Array, ""]:
-    assert conditioning.inverse is not None
+    assert conditioning.inverse is not None and conditioning.direction is not None
     (factors, face), products = conditioning.inverse, products / jnp.sqrt(metric)[None]
     quotients = products @ conditioning.direction
     correction = products[0] @ lu_solve(factors, face @ products[0])

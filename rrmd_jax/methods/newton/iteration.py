@@ -1,8 +1,9 @@
 """One iteration of `solve`: a damped, projected Newton step.
 
 It has the form of a trust-region method (Nocedal and Wright, algorithm 4.1): minimise a quadratic
-model, evaluate f at the result, and accept or reject the step by its gain ratio. What differs is that
-a damping term takes the place of the radius, and that the model is minimised over a convex region.
+model, evaluate f at the result, and accept or reject the step by its gain ratio. What differs is
+that a damping term takes the place of the radius, and that the model is minimised over a convex
+region.
 
 `iterate` only calls compiled pieces: the objective's readings of the data, and the method's own
 programs, which never see the loss. Outside `jit` it runs on the host, so that a piece is compiled

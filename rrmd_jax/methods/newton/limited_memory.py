@@ -28,8 +28,8 @@ from rrmd_jax.methods.newton.setting import Setting, program
 
 # So many products take little longer than one, and give each weight to about a quarter.
 _PROBES = 8
-# The variances of the logarithms of the two estimates of the diagonal: the probes' root mean square,
-# and the square of the standard error, which is χ² with four degrees of freedom.
+# The variances of the logarithms of the two estimates of the diagonal: the probes' root mean
+# square, and the square of the standard error, which is χ² with four degrees of freedom.
 _PROBE_VARIANCE, _FIRST_GUESS_VARIANCE = 0.5 / _PROBES, 0.65
 # Noise explains at most so many standard deviations. Its variance is overstated a little, so that
 # equal weights come out equal.
@@ -198,7 +198,7 @@ def _probes(setting: Setting, metric: Vector, step: Array) -> Float[Array, "prob
 
 
 def _scale(s: Vector, y: Vector, metric: Vector, otherwise: Scalar) -> Scalar:
-    """The geometric mean of the two curvatures of Barzilai and Borwein. Each alone has bad cases."""
+    """The geometric mean of Barzilai and Borwein's two curvatures. Each alone has bad cases."""
     return jnp.where(s @ y > 0, jnp.sqrt(y @ (y / metric)) / jnp.sqrt((metric * s) @ s), otherwise)
 
 

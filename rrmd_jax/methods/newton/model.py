@@ -4,7 +4,8 @@ The model is m(s) = ⟨g, s⟩ + ½ sᵀBs, where B stands for the Hessian (Noce
 Like Marquardt (SIAM J. Appl. Math. 11, 1963), the method measures steps in a diagonal *metric* near
 that of B, so that nothing depends on the units of the unknowns.
 
-A model never reads data in a program of its own. It makes a `CurvatureRequest`, and absorbs the answer.
+A model never reads data in a program of its own. It makes a `CurvatureRequest`, and absorbs the
+answer.
 """
 
 import abc
@@ -18,8 +19,8 @@ from rrmd_jax.domains.region import Region, Scalar, Vector
 from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point
 from rrmd_jax.methods.newton.setting import Setting
 
-# A step is taken whole if the model's minimum lies beyond this share of it. That costs under a fifth
-# of the gain, and only the whole step lands exactly on bounds and kinks.
+# A step is taken whole if the model's minimum lies beyond this share of it. That costs under a
+# fifth of the gain, and only the whole step lands exactly on bounds and kinks.
 _NEARLY_WHOLE = 0.7
 # A later step of an inner iteration is nearer the right active set, so it may gain this much less.
 _TIE = 1e-3

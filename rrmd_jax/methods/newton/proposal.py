@@ -1,10 +1,10 @@
 """The step that an iteration will try, and what it says of the distance to a minimiser.
 
-It is the minimiser of the damped model over the region, as in a proximal Newton method (Lee, Sun and
-Saunders, SIAM J. Optim. 24, 2014), but with damping in place of their line search. When that step
-is within the tolerance, the run may be at its end. The step is then found again without damping,
-since only that one estimates the error. At a saddle it follows a direction of negative curvature
-instead (Nocedal and Wright, section 3.4).
+It is the minimiser of the damped model over the region, as in a proximal Newton method (Lee, Sun
+and Saunders, SIAM J. Optim. 24, 2014), but with damping in place of their line search. When that
+step is within the tolerance, the run may be at its end. The step is then found again without
+damping, since only that one estimates the error. At a saddle it follows a direction of negative
+curvature instead (Nocedal and Wright, section 3.4).
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, Bool
 
 from rrmd_jax._util import trees
 from rrmd_jax.backend.bundles import Bundle
@@ -104,7 +104,9 @@ def propose(setting: Setting, state: NewtonState) -> Bundle[Proposal]:
     conditioning = model.conditioning(setting, point, may_converge)
     is_resolved = may_converge & _is_resolved(setting, state, grad, tolerance.loose)
 
-    def candidate(step: Step, damping: Scalar, factor: ArrayLike, is_tight: Array) -> CandidateStep:
+    def candidate(
+        step: Step, damping: Scalar, factor: Scalar | float, is_tight: Array
+    ) -> CandidateStep:
         is_loose = is_resolved & (factor < jnp.inf) & within(step, tolerance.loose / factor)
         return CandidateStep(
             step, region.move(point.z, step.s), damping, is_tight & is_loose, is_loose
@@ -159,7 +161,7 @@ def _is_resolved(setting: Setting, state: NewtonState, grad: Vector, bound: Vect
 
 
 def _escape(setting: Setting, state: NewtonState, loose: Vector) -> Step:
-    """A short step along negative curvature. Later Newton steps double the distance from the saddle."""
+    """A short step along negative curvature. Later steps double the distance from the saddle."""
     point, metric, tries = state.point, state.model.metric, state.progress.idle_steps
     length = _ESCAPE_TOLERANCES * jnp.linalg.norm(jnp.sqrt(metric) * loose)
     unit = jnp.sqrt(jnp.abs(point.value) + (point.value == 0))

@@ -4,11 +4,12 @@ That method (Qi and Sun, Math. Program. 58, 1993) is Newton's for an equation th
 smooth. With H the Hessian and μ the damping, the step is the fixed point w = s(w) of
 s(w) = region.step(μ, −g − Hw). It maximises a concave dual function whose gradient is H(s − w), and
 Newton's matrix is I + JH, for J the derivative of the region's step. On a box this is the
-primal-dual active set method (Hintermüller, Ito and Kunisch, SIAM J. Optim. 13, 2002), which changes
-many active bounds at once.
+primal-dual active set method (Hintermüller, Ito and Kunisch, SIAM J. Optim. 13, 2002), which
+changes many active bounds at once.
 
 What differs is the safeguard. Whole steps are tried first, and usually do. If they stop closing the
-gap, the search starts again at a large μ, and follows the solution down in stages with a line search.
+gap, the search starts again at a large μ, and follows the solution down in stages with a line
+search.
 """
 
 from collections.abc import Callable

@@ -1,10 +1,10 @@
 """When x is near enough to a minimiser, and when it will come no nearer.
 
-The undamped Newton step estimates the error of x, so a run has converged once each entry of that step
-is within its tolerance, and the gradient at its end confirms it. That is the relative step test of
-Dennis and Schnabel (Numerical Methods for Unconstrained Optimization, 1996, section 7.2). Where they
-ask the user for each entry's typical size, its standard error serves here, so that the test depends
-neither on units nor on offsets.
+The undamped Newton step estimates the error of x, so a run has converged once each entry of that
+step is within its tolerance, and the gradient at its end confirms it. That is the relative step
+test of Dennis and Schnabel (Numerical Methods for Unconstrained Optimization, 1996, section 7.2).
+Where they ask the user for each entry's typical size, its standard error serves here, so that the
+test depends neither on units nor on offsets.
 
 Rounding may not allow that much. A run that has stopped making progress is *stagnant*. It has then
 converged if it meets a looser tolerance, and has otherwise stalled.

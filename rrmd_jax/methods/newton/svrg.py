@@ -34,7 +34,7 @@ def batch_size(n: int, d: int) -> int | None:
 def epoch(
     objective: FlatObjective, setting: Setting, state: Bundle[NewtonState], plain: Step
 ) -> tuple[Step, Vector]:
-    """The move of an epoch and its end, or those of the `plain` step if it is no descent."""
+    """The move of an epoch and its end, or the `plain` step's if it is no descent."""
     size, anchor = batch_size(objective.rows, setting.unknowns), state.get(lambda now: now.point.z)
     assert size is not None
     number, count = state.get(lambda now: now.record.steps), -(-objective.rows // size)
