@@ -45,7 +45,10 @@ class Domain(eqx.Module):
         """
 
     def interior(self, x: PyTree) -> PyTree:
-        """Move entries that rounding put on or past the boundary inside, in x's own dtype."""
+        """Move entries that rounding put on or past the boundary inside, in x's own dtype.
+
+        `bounds` calls it with infinite entries.
+        """
         return x
 
     @property

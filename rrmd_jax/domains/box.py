@@ -105,11 +105,14 @@ class BoxRegion(Region):
             s = _clip(-z, (force - self.l1) / weights, (force + self.l1) / weights)
         return _clip(s, (1 - margin) * (self._low(z) - z), (1 - margin) * (self.high - z))
 
+    def metric(self, z: Vector, weights: Vector) -> Vector:
+        return weights
+
     def move(self, z: Vector, s: Vector) -> Vector:
         return _clip(z + s, self._low(z), self.high)
 
     def _low(self, z: Vector) -> Vector:
-        """The lower bounds. One at 0 lies higher if the other entries dwarf it all the same."""
+        """The lower bounds. One at 0 is raised as far as is negligible beside z's largest entry."""
         limits = jnp.finfo(z.dtype)
         higher = jnp.minimum(limits.tiny**_ROOMY_POWER, limits.eps**2 * jnp.max(jnp.abs(z)))
         lift = lax.stop_gradient(jnp.maximum(jnp.minimum(higher, z) - self.low, 0))
@@ -147,6 +150,9 @@ class ComplexRegion(Region):
 
     def metric(self, z: Vector, weights: Vector) -> Vector:
         return jnp.tile(weights.reshape(2, -1).mean(0), 2)
+
+    def move(self, z: Vector, s: Vector) -> Vector:
+        return z + s
 
     def penalty(self, z: Vector) -> ArrayLike:
         return 0.0 if self.l1 is None else self.l1 * jnp.sum(jnp.abs(as_complex(z)))

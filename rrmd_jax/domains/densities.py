@@ -82,7 +82,7 @@ def identity_like(matrix: Array) -> Array:
 
 
 def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
-    """Eigenvalues less the level above which they sum to 1, that excess, and the eigenvectors."""
+    """Eigenvalues shifted so that their positive parts sum to 1, those parts, and the basis."""
     values, basis = jnp.linalg.eigh(matrix)
     values = values - values[..., -1:]
     counts = jnp.cumsum(jnp.ones_like(values), -1)

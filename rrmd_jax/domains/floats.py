@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, DTypeLike
 
-# The share of an edge's size, in eps, that lies between a half and three halves of the gap to the
-# next float. Adding it therefore rounds to that float.
+# An edge plus this multiple of eps·|edge| always rounds to the next float.
 _NEXT_FLOAT = 0.625
 # A number of this power of the least normal one can be squared, with room to spare.
 _FLOOR_POWER = 0.45

@@ -139,6 +139,7 @@ def _round_trip(matrix: Array, y: Array) -> Array:
     matrix, y = jax.lax.stop_gradient((matrix, y))
     info = jnp.finfo(y.dtype)
     size = _times(jnp.abs(jnp.linalg.inv(matrix)), jnp.abs(y))
+    # The inverse and the product round once each, and a sum of n terms about √n times.
     error = (2 + y.shape[-1] ** 0.5) * (float(info.eps) * size + float(info.tiny))
     return _times(jnp.abs(matrix), error) + 2 * float(info.tiny)
 

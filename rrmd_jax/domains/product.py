@@ -50,6 +50,10 @@ class Product(Domain):
         return any(domain.restricted for domain in self.parts.members)
 
     @property
+    def is_everywhere(self) -> bool:
+        return all(domain.is_everywhere for domain in self.parts.members)
+
+    @property
     def has_declared_bounds(self) -> bool:
         return all(domain.has_declared_bounds for domain in self.parts.members)
 

@@ -17,9 +17,9 @@ _LEAST_DAMPING = 8
 class Region(eqx.Module):
     """A closed convex set, with the ℓ1 term if there is one.
 
-    Only `step` has to be written. It is the projected, or proximal, gradient step in a diagonal
-    metric (Nocedal and Wright, Numerical Optimization, 2006, section 16.7). Its derivative by
-    `force` tells the Newton method which constraints are active, so JAX must be able to take it.
+    `step` is the projected, or proximal, gradient step in a diagonal metric (Nocedal and Wright,
+    Numerical Optimization, 2006, section 16.7). Its derivative by `force` tells the Newton method
+    which constraints are active, so JAX must be able to take it.
     """
 
     @abc.abstractmethod
@@ -34,13 +34,13 @@ class Region(eqx.Module):
                 share, so that it keeps this much of its distance from the boundary.
         """
 
-    def move(self, z: Vector, s: Vector) -> Vector:
-        """z + s, strictly inside in spite of rounding."""
-        return z + s
-
+    @abc.abstractmethod
     def metric(self, z: Vector, weights: Vector) -> Vector:
-        """The nearest weights for which `step` has a formula."""
-        return weights
+        """The nearest weights for which `step` is exact. A plain projection needs equal ones."""
+
+    @abc.abstractmethod
+    def move(self, z: Vector, s: Vector) -> Vector:
+        """z + s, moved strictly inside if the step or its rounding has reached the boundary."""
 
     def reduced(self, z: Vector, force: Vector) -> Vector:
         """A gradient less the part that equality constraints cancel. It is linear in `force`."""

@@ -35,9 +35,10 @@ from rrmd_jax.orders.epochs import as_part
 REACH = 116.0
 # The scatter between the parts of a sample tells the noise of a batch from its mean.
 _PARTS = 8
-# A sample has at most this share of the rows. A part has a batch of them, or so many if that is
-# more.
-_SHARE, _PART_ROWS = 1 / 20, 64
+# A sample has about this share of the rows, but at least one row in each part.
+_SHARE = 1 / 20
+# A part has at most a batch of rows, or this many if a batch has fewer.
+_PART_ROWS = 64
 # So many halvings of the range of octaves give the first step to within half an octave.
 _BISECTIONS = 9
 # A start is often where the curvature changes fastest, so a run sets out gently.
@@ -159,7 +160,8 @@ def load(
     stability = jnp.where(slope == 0, 0, (alternating * signal + steady * noise) / slope)
 
     # A trial may also run past the minimum. Or it may go so far that the kernel's own curvature
-    # changes, which makes its two halves differ in length.
+    # changes, which makes its two halves differ in length. Twice their log ratio is the change
+    # over the whole trial.
     first, second = (vectors.inner(move, trees.subtract(*p)) for p in ((halfway, x), (y, halfway)))
     overshoot = jnp.abs(vectors.inner(mean, shift)) / (first + second)
     distortion = 2 * steady * jnp.abs(jnp.log(second / first))
@@ -170,7 +172,7 @@ def load(
 
 class _Bisection(NamedTuple):
     light: Float[Array, ""]  # the octave of a step whose load is light
-    width: Float[Array, ""]  # A step twice so many octaves longer is taken to be too long.
+    width: Float[Array, ""]  # half the width of the bracket, in octaves
     trial: TrialStep  # halfway between them
 
 

@@ -37,24 +37,29 @@ _READINGS_PER_EPOCH = 3
 _FIRST_SAMPLE = 2
 # The load to aim at. At 2, a run would be unstable.
 _AIM = 1.5
-# The share of the epochs over which the step falls, with noise in the gradients and without.
-_COOLING, _QUIET_COOLING = 0.6, 0.3
-# The e-folds by which a run should shrink its error. A path's curvature overstates the least one.
+# The share of the epochs over which the step falls to 0. Noise needs most of a run to die down.
+_COOLING = 0.6
+# Likewise without noise, where only the end has to be gentle.
+_QUIET_COOLING = 0.3
+# The e-folds by which a run should shrink its error. It is several times what a float can show,
+# because the curvature along a run's path overstates the least one.
 _FOLDS = 40
 # The step that a run needs falls along a parabola, whose mean is this share of its first value.
 _MEAN_SHARE = 1 / 3
-# Too short a step costs more than too long a one, so the need for it is forgotten slowly.
-_FORGETTING, _GREATEST_NEED = 1.05, 16
-# One sample's load is noisy, so a step rises by only this power of the factor that it falls short
-# by. Beyond the second factor the shortfall is no noise, and the step rises by the root of the
-# rest.
-_WARY_POWER, _CLEAR_SHORTFALL = 0.3, 4
+# `Pace.need` falls by at most this factor in an epoch, since too short a step costs the most.
+_FORGETTING = 1.05
+# Its cap. Above it, the need would shorten the step only in the last quarter of a run.
+_GREATEST_NEED = 16
+# One sample's load is noisy, so a step that is k times too short rises by only k to this power.
+_WARY_POWER = 0.3
+# A shortfall beyond this factor is no noise, and the step rises by the root of the rest of it.
+_CLEAR_SHORTFALL = 4
 # The least and the greatest factor by which one measurement changes the step.
 _LEAST_FACTOR, _GREATEST_FACTOR = 1 / 4, 8
-# A failure halves the step, and each further one in a row cuts twice as many octaves, so often.
+# Failures in a row divide the step by 2, 4, 16 and so on. The exponent doubles at most this often.
 _MOST_DOUBLINGS = 5
-# What is left of the aim after a failure that the sample saw. One that only the next epoch's mean
-# loss showed means that the sample's loads are far too light.
+# A failure lowers the aim for the rest of the run: a little if the sample saw it, and a lot if only
+# the next epoch's mean loss did, since the sample's loads are then far too light.
 _AIM_AFTER_SEEN, _AIM_AFTER_UNSEEN = 0.8, 0.25
 # The rounding of a mean loss, in eps times the root of the number of batches that were added.
 _ROUNDINGS = 4
@@ -155,22 +160,22 @@ class MeasuredStep(AbstractSolver):
         old, (pace, step, new, before, after) = state.inner, tried
         # A sample judges the epoch's end at once, but can miss the few rows that have gone wrong.
         # The tally has them all, but what it shows may be the fault of the epoch before.
-        has_risen = self._has_risen(old, new, before, after)
-        has_risen |= ~trees.all_finite((new.params, new.dual, after))
-        had_risen = self._exceeds_first(state, new.estimator.loss, n) & ~has_risen
-        had_risen |= ~trees.all_finite(before)
+        sample_rose = self._has_risen(old, new, before, after)
+        sample_rose |= ~trees.all_finite((new.params, new.dual, after))
+        previous_failed = self._exceeds_first(state, new.estimator.loss, n) & ~sample_rose
+        previous_failed |= ~trees.all_finite(before)
 
         ceiling = jnp.maximum(state.ceiling, new.estimator.loss)
         learnt = self._learnt(pace, trees.held(old), trees.held(new), before, after, n)
         kept = MeasuredState(new, old, step, learnt, ceiling, jnp.array(False))
         undone = dataclasses.replace(
             state,
-            inner=self._at_rest(trees.select(had_risen, state.earlier, old)),
+            inner=self._at_rest(trees.select(previous_failed, state.earlier, old)),
             step=step,
-            pace=_backed_off(pace, had_risen),
-            afresh=state.afresh | had_risen,
+            pace=_backed_off(pace, previous_failed),
+            afresh=state.afresh | previous_failed,
         )
-        state = trees.select(has_risen | had_risen, undone, kept)
+        state = trees.select(sample_rose | previous_failed, undone, kept)
         # Outside the choice, the runs of a sweep can still share these, and so their batches.
         inner = dataclasses.replace(state.inner, key=new.key, epoch=new.epoch)
         return dataclasses.replace(state, inner=inner)

@@ -1,6 +1,5 @@
 """Numerical estimates of L and G. Each is a value met at some point, so it errs on the low side."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, PyTree
 
-from rrmd_jax._util import checks, trees, vectors
+from rrmd_jax._util import checks, programs, trees, vectors
 from rrmd_jax.backend import platform
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.objectives.finite_sum import FiniteSum
@@ -98,12 +97,19 @@ def _estimate(
     key = checks.random_keys("key", key)
     with platform.double_precision((f, kernel, x, key)) as (f, kernel, x, key):
         f, x = doubled((f, x))
-        return float(_search(score, f, kernel, x, radius, key, starts))
+        return float(_search(f, kernel, x, radius, key, score=score, starts=starts))
 
 
-@functools.partial(jax.jit, static_argnames=("score", "starts"))
+@programs.jit
 def _search(
-    score: Callable, f: FiniteSum, kernel: Kernel, x: PyTree, radius: Array, key: Array, starts: int
+    f: FiniteSum,
+    kernel: Kernel,
+    x: PyTree,
+    radius: Array,
+    key: Array,
+    *,
+    score: Callable,
+    starts: int,
 ) -> Float[Array, ""]:
     """The best score that projected gradient ascents meet, `starts` of them for each row."""
     centre = kernel.mirror(x)

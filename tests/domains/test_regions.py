@@ -99,16 +99,24 @@ def test_adjacent_boxes_become_one_region():
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_every_kernels_region_steps_downhill_and_stays_in_its_domain(case, x64):
+def test_every_kernels_step_is_the_best_in_its_metric_and_stays_in_the_domain(case, x64):
     rng, domain = np.random.default_rng(0), as_geometry(case.kernel).domain
     packing = Packing(x := jnp.asarray(case.sample(rng)))
+    size, region = sum(packing.sizes), jax.jit(lambda x: joined(domain.regions(x, None)))(x)
+    z = packing.flatten(domain.to_chart(x))
+    weights = region.metric(z, jnp.asarray(rng.uniform(0.1, 10, size)))
 
     @jax.jit
-    def moved(x, force):
-        z, region = packing.flatten(domain.to_chart(x)), joined(domain.regions(x, None))
-        s = region.step(z, region.metric(z, jnp.ones_like(z)), force, 0.01)
-        return force @ s, domain.from_chart(packing.unflatten(region.move(z, s)))
+    @jax.vmap
+    def moved(force):
+        s = region.step(z, weights, force, 0.01)
+        return s, domain.from_chart(packing.unflatten(region.move(z, s)))
 
-    for size in (0.01, 30):
-        gain, end = moved(x, size * rng.normal(size=sum(packing.sizes)))
-        assert gain > 0 and case.kernel.contains(end)
+    forces = np.geomspace(0.01, 30, 20)[:, None] * rng.normal(size=(20, size))
+    steps, ends = map(np.asarray, moved(forces))
+    assert all(map(case.kernel.contains, ends)) and np.all(np.sum(forces * steps, 1) > 0)
+    # At a minimiser, the way to any other point of the region leads uphill.
+    slopes = np.einsum(
+        "id,ijd->ij", np.asarray(weights)[None] * steps - forces, steps - steps[:, None]
+    )
+    assert not region.projects or slopes.min() > -1e-9

@@ -19,12 +19,17 @@ from rrmd_jax.drivers.solving.run import on_device
 from rrmd_jax.drivers.solving.task import Task
 from rrmd_jax.rows import chunks
 
-# Up to this many unknowns the linear system is formed, and may be singular. Singular values below
-# so many eps of the largest count as 0.
-_MOST_FOR_MATRIX, _SINGULAR = 300, 8
-# Beyond, GMRES aims at a residual of eps to the first power, and has failed above the second. Its
-# basis holds so many vectors, and it restarts at most so often.
-_AIM_POWER, _FAILURE_POWER, _BASIS, _RESTARTS = 0.7, 0.4, 60, 50
+# Up to this many unknowns the linear system is formed, and may be singular. Beyond, GMRES solves
+# it.
+_MOST_FOR_MATRIX = 300
+# A singular value below this many eps of the largest counts as 0.
+_SINGULAR = 8
+# GMRES aims at a relative residual of eps to this power, which rounding still allows.
+_AIM_POWER = 0.7
+# With fewer digits than this share, it has failed.
+_FAILURE_POWER = 0.4
+# The vectors in its basis, and its most restarts. They bound its memory and its time.
+_BASIS, _RESTARTS = 60, 50
 
 
 def differentiable_run(task: Task) -> Solution:

@@ -22,8 +22,10 @@ from rrmd_jax.methods.newton.setting import Setting
 from rrmd_jax.methods.newton.state import NewtonState, Record
 from rrmd_jax.objectives.finite_sum import FiniteSum
 
-# Up to the first size the model is dense. Up to the second it becomes so if a run drags on.
-_FEW, _MOST_FOR_DENSE = 300, 2000
+# Up to this many unknowns a dense step takes milliseconds, so the model is dense from the start.
+_FEW = 300
+# Up to this many it takes under a second, so the dense model takes over if a run drags on.
+_MOST_FOR_DENSE = 2000
 # The dense model usually converges in about so many steps.
 _DENSE_STEPS = 8
 

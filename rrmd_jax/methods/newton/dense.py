@@ -64,6 +64,8 @@ class DenseModel(Model):
     sample: Int[Array, ""] | None
     pending: Curvature | None
 
+    # A sampled or modified Hessian is right to well within a factor of ten. Newton's method gains
+    # at nearly every step, so eight idle ones are no accident.
     safety_factor: ClassVar[float] = 10.0
     patience: ClassVar[int] = 8
     is_complete: ClassVar[bool] = True
@@ -192,12 +194,13 @@ class DenseModel(Model):
 def cost_in_passes(n: int, d: int) -> float:
     """Roughly how many gradients take as long as one step, for rows of d numbers on a CPU."""
     rows = _sample_size(n, d) if _is_sampled(n, d) else n
+    # The gradient, the Hessian, and factorisations that take about d³/2 of a pass's nd operations.
     return 1 + rows / n * d / _PRODUCTS_A_PASS + d * d / (2 * n)
 
 
 def _sample_size(n: Any, d: int, maximum: Callable = max) -> Any:
-    rows_for_each_free_one = max(d / _FREE_ROWS, 1 / _FREE_SHARE)
-    return maximum(max(_ROWS_PER_UNKNOWN * d, _FEWEST_ROWS), n // int(rows_for_each_free_one))
+    stride = int(max(d / _FREE_ROWS, 1 / _FREE_SHARE))  # One row in this many costs little.
+    return maximum(max(_ROWS_PER_UNKNOWN * d, _FEWEST_ROWS), n // stride)
 
 
 def _is_sampled(n: int, d: int) -> bool:

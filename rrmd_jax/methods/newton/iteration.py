@@ -28,7 +28,8 @@ from rrmd_jax.methods.newton.state import NewtonState, Record
 from rrmd_jax.methods.newton.trial import FAIR_RATIO, judge
 from rrmd_jax.methods.status import Reason, Status
 
-# So many rejections in a row shorten a step by more than the range of floats. More count as idle.
+# This many rejections in a row shorten a step by more than the range of floats. Any further ones
+# count towards stagnation.
 _MOST_REJECTIONS = 20
 
 
@@ -141,7 +142,7 @@ def _conclude(
     adapted = damping.adapted(control, model, old.z, step, trial, setting.eps)
     is_blameless = was_epoch & ~(trial.gain_ratio > FAIR_RATIO)
 
-    # A long step is no sign of stagnation if it has failed, gained unseen, or been held back.
+    # A long step is not idle if it was rejected or heavily damped, or if rounding hid its gain.
     is_long = ~proposal.is_final & jnp.any(jnp.abs(step.s) > proposal.tolerance.relative)
     is_held_back = jnp.where(accepted, control.damping > 1, control.rejections < _MOST_REJECTIONS)
     value = newton_state.objective(setting, point)
@@ -180,6 +181,7 @@ def _with_certificate(
 ) -> tuple[Array, Array]:
     """The status and its reason, once the caller's own certificate has had its say."""
     is_refuted = point.proof == Proof.AGAINST
+    # f settles sooner than x, so a run goes on for as many passes again after its proof.
     has_settled = ~is_refuted & (record.passes >= 2 * record.proved_after + 1)
     is_early = (status == Status.CONVERGED) & is_refuted & ~is_stagnant
     status = jnp.where(has_settled, Status.CONVERGED, jnp.where(is_early, Status.FINISHED, status))

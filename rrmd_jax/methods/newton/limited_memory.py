@@ -37,6 +37,8 @@ _MOST_DEVIATIONS, _OVERSTATEMENT = 4, 1.2
 # The metric is steady if the logarithms of its weights have all changed alike, to within this. The
 # steps between measurements then double, and are at least so many.
 _STEADY_SPREAD, _STEADY_INTERVAL = 4, 16
+# Otherwise they grow by this factor, since a measurement takes as long as several steps.
+_UNSTEADY_GROWTH = 1.5
 # The standard error still holds after so many steps, or after a move of this share of itself.
 _CURRENT_AGE, _CURRENT_DRIFT = 2, 1e-2
 # A step with a lower gain ratio has seen a curvature that is not the one here.
@@ -65,6 +67,8 @@ class LimitedMemory(Model):
     interval: Int[Array, ""]
     drift: Vector
 
+    # B knows no curvature that it has not met, and that may be far lower. Its progress is uneven,
+    # so it gets four times as many idle steps as it has pairs.
     safety_factor: ClassVar[float] = 1e4
     patience: ClassVar[int] = 40
     is_complete: ClassVar[bool] = False
@@ -118,6 +122,7 @@ class LimitedMemory(Model):
 
         change = jnp.log(metric) - jnp.log(self.metric)
         is_steady = jnp.max(change) - jnp.min(change) < _STEADY_SPREAD
+        grown = (_UNSTEADY_GROWTH * jnp.maximum(self.interval, _CURRENT_AGE)).astype(jnp.int32)
         doubled = jnp.maximum(2 * self.interval, _STEADY_INTERVAL)
         return trees.replace(
             self,
@@ -129,9 +134,7 @@ class LimitedMemory(Model):
             scale=_scale(*self.pairs.latest(self.metric), metric, jnp.ones_like(self.scale)),
             flattest=jnp.minimum(self.flattest / jnp.exp(jnp.minimum(jnp.max(change), 0)), 1),
             age=jnp.int32(0),
-            interval=jnp.where(
-                is_steady, doubled, jnp.maximum(self.interval, _CURRENT_AGE) * 3 // 2
-            ),
+            interval=jnp.where(is_steady, doubled, grown),
             drift=jnp.zeros_like(metric),
         )
 

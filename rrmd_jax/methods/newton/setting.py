@@ -1,7 +1,8 @@
 """What the Newton method knows of a problem without reading its data.
 
 The method's own programs take a `Setting` in place of the objective. So they hold no loss and no
-number of rows, and serve every problem with the same kind of region and number of unknowns.
+number of rows, and serve every problem with the same kind of region, kind of model and number of
+unknowns.
 """
 
 import functools

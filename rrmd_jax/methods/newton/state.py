@@ -82,8 +82,8 @@ def start(
 
     Args:
         setting: The setting.
-        point: The first result of the model's `read_start`, and `curvature` is the second.
-        curvature: See `point`.
+        point: The first result of the model's `read_start`.
+        curvature: Its second result.
         noise: As for `EpochPlan.first`, or None for a run without epochs.
         earlier: The record of the run that has led here, if there was one.
         kind: The model's class.

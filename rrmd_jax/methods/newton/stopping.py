@@ -30,9 +30,12 @@ _ROUNDING_POWER, _INCOMPLETE_ROUNDING_POWER = 0.7, 0.85
 _GRADIENT_ROUNDINGS = 8
 # The projected gradient at the end of the last step has to be within so many loose tolerances.
 _CONFIRMATION = 10
-# Progress is an objective that is lower by so many of its roundings, or this share of the projected
-# gradient. A step that is this much longer than any since then is no sign of noise either.
-_LOWER_BY, _SMALLER_SHARE, _LONGER_FACTOR = 4, 0.9, 1.5
+# It is progress if the objective falls by this many of its roundings.
+_LOWER_BY = 4
+# It is also progress if the projected gradient falls below this share of the best so far.
+_SMALLER_SHARE = 0.9
+# A step that is this many times as long as any since the last progress is not idle.
+_LONGER_FACTOR = 1.5
 # Within this factor of the least that can be worked with, a curvature has vanished.
 _VANISHED = 1e3
 # Beyond this power of the largest float, the square of an entry is about to overflow.

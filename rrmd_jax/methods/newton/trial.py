@@ -16,7 +16,7 @@ from rrmd_jax.methods.newton.model import Model, Step, projected_gradient
 from rrmd_jax.methods.newton.readings import Point
 from rrmd_jax.methods.newton.setting import Setting
 
-# The textbook's thresholds of the gain ratio.
+# A step is accepted above the first gain ratio. The others are near the textbook's ¼ and ¾.
 _ACCEPTED_RATIO, FAIR_RATIO, GOOD_RATIO = 1e-4, 0.25, 0.7
 # The rounding of f, in eps times the size of its terms. A decrease within so many of those is lost.
 _ROUNDINGS, _DROWNED = 8, 8
@@ -59,7 +59,7 @@ def judge(
     """`before` is the old point's projected gradient, and `fall` is f's since the start."""
     s, region, eps, metric = new.z - old.z, setting.region, setting.eps, model.metric
     after = projected_gradient(region, metric, new)
-    is_halved = 2**2 * after @ (after / metric) < before @ (before / metric)
+    is_halved = after @ (after / metric) < before @ (before / metric) / 2**2
     penalty = region.penalty_change(old.z, s)
     measured = old.value - new.value - penalty
 
@@ -74,6 +74,7 @@ def judge(
     rounding = of_slopes + _ROUNDINGS * eps * jnp.abs(old.value)
     is_drowned = jnp.abs(measured) + jnp.abs(inferred) <= _DROWNED * rounding
     noise = _ERRATIC_FACTOR * eps**_ERRATIC_POWER * (jnp.abs(old.value) + jnp.abs(fall))
+    # No smooth f falls by twice what its slopes at both ends allow.
     contradicts = jnp.abs(measured - trapezoid) > 2 * (jnp.abs(first) + jnp.abs(last))
     is_erratic = contradicts & (jnp.abs(measured) <= noise)
     decrease = jnp.where(is_drowned | is_erratic | (new.value == old.value), inferred, measured)
