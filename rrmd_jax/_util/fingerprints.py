@@ -1,6 +1,7 @@
 """Digests of traces, by which two functions are seen to compute the same."""
 
 import enum
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Iterator
@@ -58,16 +59,18 @@ def of_traces(*traces: Any) -> Fingerprint:
     return Fingerprint(hashlib.sha256(text.encode()).hexdigest()[:32], gaps)
 
 
-def derivative(function: Callable, *arguments: PyTree) -> Any:
-    """The trace of the derivative in the first argument, in which custom rules are spelt out."""
+def derivative(function: Callable, *arguments: PyTree, order: int = 1) -> Any:
+    """The trace of derivatives in the first argument, in which custom rules are spelt out."""
 
-    def pulled_back(first: PyTree, *rest: PyTree) -> PyTree:
+    def pulled_back(function: Callable, first: PyTree, *rest: PyTree) -> PyTree:
         outputs, pull_back = jax.vjp(
             lambda x: eqx.filter(function(x, *rest), eqx.is_inexact_array), first
         )
         return pull_back(outputs)
 
-    return jax.make_jaxpr(pulled_back)(*arguments)
+    for _ in range(order):
+        function = functools.partial(pulled_back, function)
+    return jax.make_jaxpr(function)(*arguments)
 
 
 def _tokens(part: Any) -> Iterator[str | Gap]:

@@ -33,6 +33,7 @@ class Version:
 
     def __init__(self) -> None:
         self.traces: dict[Call, Trace] = {}
+        self.rehearsals: dict[Hashable, list[Call]] = {}
         self.reliable = True
 
     def __reduce__(self) -> tuple:
@@ -97,12 +98,16 @@ class _Traced(UserFunction):
 
     constants: list[list]  # of each trace
     traces: trees.Unkeyed = eqx.field(static=True)  # of a dict from each `Call` to its `Trace`
+    # Of a list. If the traces are from an earlier run, it has a weak reference to their `Version`.
+    unchecked: trees.Unkeyed = eqx.field(static=True)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         call, values = Call.of(self.frozen, arguments)
         traces: dict[Call, Trace] = self.traces.value
         if named or call not in traces:
             return super().__call__(*arguments, **named)
+        if self.unchecked.value and (earlier := self.unchecked.value.pop()()) is not None:
+            earlier.note(self.role, call, _attempt(self.frozen, call))
         if traces[call].program is None:
             return self.frozen.thaw()(*arguments)
         return traces[call].run(self.constants[list(traces).index(call)], values)
@@ -117,7 +122,8 @@ class _Rehearsed(UserFunction):
         call, traces = Call.of(self.frozen, arguments)[0], self.traces.value
         if call not in traces:
             with jax.disable_jit(False):
-                traces[call] = self.version.note(self.role, call, Trace.of(self.frozen, call))
+                trace = Trace.of(self.frozen, call)
+            traces[call] = self.version.note(self.role, call, trace)
         return jax.tree.map(jnp.zeros_like, traces[call].result).thaw()
 
 
@@ -140,27 +146,38 @@ def jittable(name: str, function: Any, parameters: str, *, like: PyTree = None) 
     return UserFunction(frozen, name, _version(key, frozen))
 
 
-def known_by_trace(tree: Tree, rehearse: Callable[[Tree], Any]) -> Tree:
+def known_by_trace(tree: Tree, rehearse: Callable[[Tree], Any], occasion: Hashable = None) -> Tree:
     """`tree`, whose users' functions share their programs with all that trace to the same.
 
-    `rehearse(tree)` is traced, and has to make the calls that programs will make. Any other call
-    still works, but runs the Python function.
+    Args:
+        tree: Any pytree.
+        rehearse: A function of the tree, which is traced. It has to make the calls that programs
+            will make. Any other call still works, but runs the Python function.
+        occasion: What those calls depend on. If it is given, it is rehearsed only once. The
+            functions are then checked for a change only if a new program needs them.
     """
 
     def each(change: Callable[[UserFunction], UserFunction]) -> Tree:
         return jax.tree.map(lambda f: change(f) if _is_new(f) else f, tree, is_leaf=_is_function)
 
-    functions = filter(_is_new, jax.tree.leaves(tree, _is_function))
-    traces: dict[Version, dict[Call, Trace]] = {function.version: {} for function in functions}
+    versions = [
+        *dict.fromkeys(f.version for f in jax.tree.leaves(tree, _is_function) if _is_new(f))
+    ]
     # Whoever has turned jit off wants to see the Python functions run.
-    if not traces or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+    if not versions or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         return tree
-    noting = each(
-        lambda f: _Rehearsed(f.frozen, f.role, f.version, trees.Unkeyed(traces[f.version]))
-    )
-    with jax.disable_jit():  # A jitted caller would answer from its cache.
-        jax.eval_shape(lambda: rehearse(noting))
-    return each(lambda function: _with_traces(function, traces[function.version]))
+    if is_known := all(v.reliable and occasion in v.rehearsals for v in versions):
+        traces = {v: {call: v.traces[call] for call in v.rehearsals[occasion]} for v in versions}
+    else:
+        traces = {version: {} for version in versions}
+        noting = each(
+            lambda f: _Rehearsed(f.frozen, f.role, f.version, trees.Unkeyed(traces[f.version]))
+        )
+        with jax.disable_jit():  # A jitted caller would answer from its cache.
+            jax.eval_shape(lambda: rehearse(noting))
+        for version in versions if occasion is not None else ():
+            version.rehearsals[occasion] = list(traces[version])
+    return each(lambda f: _with_traces(f, traces[f.version], versions.index(f.version), is_known))
 
 
 def may_use(function: Any, operation: str) -> bool:
@@ -178,18 +195,22 @@ def unwrap(function: Any) -> Callable:
     return function.frozen.thaw() if isinstance(function, UserFunction) else function
 
 
-def _with_traces(function: UserFunction, traces: dict[Call, Trace]) -> UserFunction:
+def _with_traces(
+    function: UserFunction, traces: dict[Call, Trace], number: int, are_old: bool
+) -> UserFunction:
+    """Functions of one run have different numbers, since they may differ at any other call."""
     frozen, version = function.frozen, function.version
     if traces and all(trace.program is not None for trace in traces.values()):
         key = tuple(
             (call, trace.fingerprint, jax.tree.structure(trace.result))
             for call, trace in traces.items()
         )
-        frozen, version = frozen.unkeyed(), _version(key, frozen)
+        frozen, version = frozen.unkeyed(), _version((function.role, number, key), frozen)
     constants = [trace.constants for trace in traces.values()]
     # Programs are kept for a while, and should not keep large arrays with them.
     bare = {call: trace._replace(constants=[]) for call, trace in traces.items()}
-    return _Traced(frozen, function.role, version, constants, trees.Unkeyed(bare))
+    unchecked = trees.Unkeyed([weakref.ref(function.version)] if are_old else [])
+    return _Traced(frozen, function.role, version, constants, trees.Unkeyed(bare), unchecked)
 
 
 def _attempt(function: trees.Frozen, call: Call) -> Trace | None:
@@ -218,7 +239,7 @@ def _is_ours(function: trees.Frozen) -> bool:
     """Whether all of its code is the library's, which never changes."""
     thawed = function.thaw()
     if inspect.isfunction(thawed):
-        return thawed.__module__.startswith("rrmd_jax.") and not thawed.__closure__
+        return (thawed.__module__ or "").startswith("rrmd_jax.") and not thawed.__closure__
     return trees.is_ours(thawed) and not any(
         map(_is_function, jax.tree.leaves(thawed, _is_function))
     )

@@ -19,6 +19,8 @@ from rrmd_jax._util.fingerprints import Fingerprint, Gap
 
 # These stay in the program, like infinities and exponents, since the compiler simplifies by them.
 _NEUTRAL_NUMBERS = (0, 1, -1)
+# A custom derivative may use another one, which `solve` needs for its Hessian.
+_RULES_ORDER = 2
 
 
 class Call(NamedTuple):
@@ -76,8 +78,8 @@ class Trace(NamedTuple):
         return Gap.VALUES not in self.fingerprint.gaps and not checks.is_traced(self.constants)
 
     def agrees_with(self, other: "Trace") -> bool:
-        pairs = zip(self.constants, other.constants, strict=True)
-        return self.fingerprint == other.fingerprint and all(_is_same(*pair) for pair in pairs)
+        is_alike = self.fingerprint == other.fingerprint
+        return is_alike and all(map(_is_same, self.constants, other.constants))
 
     def run(self, constants: Sequence, values: Sequence) -> PyTree:
         """The function's result, from other constants of the same types."""
@@ -124,7 +126,7 @@ def _with_constants_apart(
             return program(*(a if m else b for m, a, b in zip(moving, some, others, strict=True)))
 
         try:
-            traces.append(fingerprints.derivative(of_moving, types, types))
+            traces.append(fingerprints.derivative(of_moving, types, types, order=_RULES_ORDER))
         # A rule that closes over a value of the function's own trace works only from Python.
         except (jax.errors.UnexpectedTracerError, *fingerprints.NO_DERIVATIVE):
             return None
@@ -195,5 +197,7 @@ def _is_same(one: Any, other: Any) -> bool:
     if one is other or checks.is_traced((one, other)):
         return one is other
     with jax.core.eval_context():
-        first, second = (np.asarray(a).ravel().view(np.uint8) for a in trees.raw_keys([one, other]))
+        first, second = (
+            np.asarray(a, _dtype(a)).ravel().view(np.uint8) for a in trees.raw_keys([one, other])
+        )
     return np.array_equal(first, second)

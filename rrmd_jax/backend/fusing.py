@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.core
 import jax.extend
 import jax.numpy as jnp
 from jax import lax
@@ -207,10 +208,13 @@ def _suits(equation: Any) -> bool:
 
 
 def _lowers_simply(equation: Any) -> bool:
+    values = (*equation.invars, *equation.outvars)
+    if not all(isinstance(var.aval, jax.core.ShapedArray) for var in values):  # such as a `Ref`
+        return False
     operands = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
     try:
         return not _UNSUITED.search(jax.jit(replay.operation(equation)).lower(*operands).as_text())
     # Some cannot be lowered alone: those with an axis of a mesh or a `vmap`, or with no rule for
     # it.
-    except (NameError, NotImplementedError):
+    except (NameError, NotImplementedError, TypeError, ValueError):
         return False

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax._util import functions
+from rrmd_jax._util import functions, trees
+from rrmd_jax._util.traces import Call
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.methods import traits
 from rrmd_jax.objectives.objective import AnObjective, overridden
@@ -42,7 +43,8 @@ def known_objective(
 ) -> AnObjective:
     if overridden(f):  # It may call its loss in any way, or not at all.
         return f
-    return functions.known_by_trace(f, lambda f: f.rehearse(x0, batch_sizes, keys))
+    occasion = Call.of(trees.Frozen(()), [x0])[0], *batch_sizes
+    return functions.known_by_trace(f, lambda f: f.rehearse(x0, batch_sizes, keys), occasion)
 
 
 def known_kernel(kernel: Geometry, x0: PyTree) -> Geometry:

@@ -1,6 +1,5 @@
 """From users' solvers to `Method`s, in families that can be stacked into one program."""
 
-import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -61,9 +60,7 @@ def reads_step_size(f: Objective, x0: PyTree, solver: Any, key: Key[Array, ""]) 
     def digest(step: float) -> str:
         scheduled = trees.replace(solver, step_size=lambda finished: jnp.asarray(step))
         (method,) = _families(f, x0, {0: scheduled}, key)[0].values()
-        return _fingerprint(functools.partial(_first_epoch, method, step=step), f, x0, key)[
-            0
-        ].digest
+        return _fingerprint(method, f, x0, key, step)[0].digest
 
     return traits.of(solver).is_mirror_descent or digest(1.0) != digest(2.0)
 
@@ -118,7 +115,7 @@ def _methods(alike: dict[int, Any], stepping: Stepping, traced: Callable) -> Fam
 def _known_by_trace(f: Objective, x0: PyTree, family: Family, key: Array) -> Family:
     """The family with a digest of its code, which stands for its functions if it covers them."""
     first = next(iter(family.values()))
-    fingerprint, state = _fingerprint(_first_epoch, first, f, x0, key, 1.0)
+    fingerprint, state = _fingerprint(first, f, x0, key)
     family = {i: trees.replace(method, code=fingerprint.digest) for i, method in family.items()}
     # A custom derivative that the epoch does not take itself matters only under `grad`.
     if fingerprint.gaps - {Gap.RULES} or tracing.is_transformed():
@@ -132,16 +129,23 @@ def _known_by_trace(f: Objective, x0: PyTree, family: Family, key: Array) -> Fam
     }
 
 
-def _first_epoch(method: Method, f: Objective, x0: PyTree, key: Array, step: ArrayLike) -> Any:
-    return next_state(method.runner(f, step), f, method.init(f, x0, key, step), dtypes=True)
+def _fingerprint(
+    method: Method, f: Objective, x0: PyTree, key: Array, step: float | None = None
+) -> tuple[Fingerprint, Hashable]:
+    """That of a method's code as it is now, at this step or at any, and its state's structure."""
 
+    def init(method: Method, f: Objective, x0: PyTree, key: Array, any_step: Array) -> Any:
+        return method.init(f, x0, key, step or any_step)
 
-def _fingerprint(function: Callable, *arguments: PyTree) -> tuple[Fingerprint, Hashable]:
-    """That of a function as it is now, and the structure of its result."""
-    tracer = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+    def epoch(method: Method, f: Objective, state: Any, any_step: Array) -> Any:
+        return next_state(method.runner(f, step or any_step), f, state, dtypes=True)
+
+    # Traced together, two fields that start with one value could not be told apart.
+    method, f, x0, key, any_step = tracing.abstract((method, f, x0, key, 1.0))
     with fusing.inlined():
-        trace, result = tracer(*tracing.abstract(arguments))
-    return fingerprints.of_traces(trace), jax.tree.structure(result)
+        first, state = jax.make_jaxpr(init, return_shape=True)(method, f, x0, key, any_step)
+        later = jax.make_jaxpr(epoch)(method, f, state, any_step)
+    return fingerprints.of_traces(first, later), jax.tree.structure(state)
 
 
 def _is_weak(leaf: Any) -> bool:

@@ -199,7 +199,9 @@ def overridden(f: Objective) -> list[str]:
     names = ("value", "grad", "row_grads")
     methods = {name: getattr(type(f), name) for name in names}
     return [
-        name for name, method in methods.items() if not method.__module__.startswith("rrmd_jax.")
+        name
+        for name, method in methods.items()
+        if not (method.__module__ or "").startswith("rrmd_jax.")
     ]
 
 

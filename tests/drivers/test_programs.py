@@ -1,6 +1,7 @@
 """A program is known by its trace: what compiles, what does not, and what is dropped."""
 
 import gc
+from typing import NamedTuple
 
 import jax
 import jax.extend
@@ -15,6 +16,11 @@ from rrmd_jax._util import programs, replay
 KEY = jax.random.key(0)
 KEYS = jax.random.split(KEY, 2)
 EUCLIDEAN, ROWS, START = rr.kernels.Euclidean(), np.zeros(6, np.float32), np.zeros(2, np.float32)
+
+
+class State(NamedTuple):
+    params: jax.Array
+    other: jax.Array | None = None
 
 
 def towards(target, weight=0.5):
@@ -146,29 +152,82 @@ def test_each_loss_keeps_its_own_callback():
 
 
 def test_a_call_that_no_driver_foresees_is_not_mistaken_either():
-    class State(tuple):
-        params = property(lambda self: self[0])
-
-    jax.tree_util.register_pytree_node(State, lambda s: (tuple(s), None), lambda _, s: State(s))
-
     class Longer(rr.AbstractSolver):
         def init(self, f, x0, key):
-            return State([x0])
+            return State(x0)
 
         def epoch(self, f, state):
-            return State([f.grad(jnp.zeros(3))[:2]])
+            return State(f.grad(jnp.zeros(3))[:2])
 
     for k in (2.0, 5.0):
         f = rr.FiniteSum(lambda x, row, k=k: jnp.sum(x) * (k if len(x) == 3 else 1), ROWS)
         assert_at(rr.minimize(f, START, Longer(), epochs=1, key=KEY).params, k)
 
 
-def test_an_objective_keeps_the_loss_of_its_first_run_and_says_so():
+def test_methods_that_differ_only_in_which_equal_field_they_read_are_not_mistaken():
+    class Doubling(rr.AbstractSolver):
+        of_params: bool
+
+        def init(self, f, x0, key):
+            return State(x0, x0)
+
+        def epoch(self, f, state):
+            return State(2 * (state.params if self.of_params else state.other), jnp.ones(()))
+
+    f = rr.FiniteSum(towards(0.0), ROWS)
+    found = [
+        rr.minimize(f, 3.0, Doubling(flag), epochs=2, key=KEY).params for flag in (True, False)
+    ]
+    assert found == [12, 2]
+
+
+def test_kernels_of_one_form_stay_apart_on_the_slices_of_a_batch():
+    def stiff(k):
+        return rr.kernels.Custom(lambda x: k * x**2 / 2, separable=True)
+
+    rows, x0 = np.float32([1, 2, 3, 4]), [np.zeros(4, np.float32)] * 2
+    f = rr.FiniteSum(lambda x, b: (x[0] - b) ** 2 + (x[1] - b) ** 2, rows, per_row=[True, True])
+    kernels = [
+        rr.kernels.Blocks([stiff(2.0), stiff(5.0)]),
+        rr.kernels.Blocks([stiff(4.0), stiff(3.0)]),
+    ]
+    solvers = [rr.Solver(kernel, 1.0, batch_size=2) for kernel in kernels]
+    found = np.array(rr.sweep(f, x0, solvers, epochs=1, keys=KEY[None]).params)[:, :, 0]
+    assert_at(found, rows / np.array([[2, 4], [5, 3]])[..., None])
+
+
+def test_a_rule_within_a_rule_is_not_mistaken():
+    def loss_with_curvature(k):
+        square = jax.custom_jvp(lambda x: x * x / 2)
+        square.defjvps(lambda tangent, _, x: with_slope(k)(x, None) * tangent)
+        return lambda x, row: square(x)
+
+    def end(loss, x0):
+        f, solver = rr.FiniteSum(loss, ROWS[:1]), rr.Solver(EUCLIDEAN, 0.25)
+        return rr.minimize(f, x0, solver, epochs=1, key=KEY).params
+
+    assert [jax.grad(end, 1)(loss_with_curvature(k), 1.0) for k in (2.0, 3.0)] == [0.5, 0.25]
+
+
+def with_a_reference(x, row):
+    total = jax.new_ref(jnp.zeros(()))
+    total[...] += x * x
+    return total[...]
+
+
+@pytest.mark.parametrize("loss", [eval("lambda x, row: x * x", {}), with_a_reference])
+def test_a_loss_may_have_no_module_or_a_mutable_array(loss):
+    assert slope_at_3(loss) == 6
+
+
+def test_an_objective_keeps_the_loss_of_its_first_run_and_says_so_when_it_compiles():
     target = np.float32([1, 2])
     f = rr.FiniteSum(towards(target), ROWS)
     stepped(f)
     target[:] = 9
+    assert_at(stepped(f), [1, 2])
     with pytest.warns(RuntimeWarning, match="no longer computes what it did"):
+        jax.clear_caches()
         assert_at(stepped(f), [1, 2])
     assert_at(stepped(rr.FiniteSum(f.loss, ROWS)), 9)
 
