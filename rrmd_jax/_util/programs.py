@@ -36,10 +36,10 @@ def jit(function: Callable, *, options: dict[str, Any] | None = None) -> Callabl
     def call(*given: PyTree, **static: Hashable) -> PyTree:
         leaves, structure = jax.tree.flatten(given)
         layout = structure, tuple(static.items())
-        types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         if tracing.is_transformed():
-            return _traced(function, (), layout, types)(layout, *leaves)
-        return _HELD.get(_compiled)(function, pairs, layout, types)(layout, *leaves)
+            return _traced(function, (), layout, shapes)(layout, *leaves)
+        return _HELD.get(_compiled)(function, pairs, layout, shapes)(layout, *leaves)
 
     return call
 
@@ -58,7 +58,7 @@ def held() -> Iterator[None]:
 
 
 def _new_program(function: Callable, options: tuple, *_: Hashable) -> Callable:
-    """A jitted function for one call. JAX frees all that it has compiled for it along with it."""
+    """A jitted function for one set of shapes. JAX frees its compiled code along with it."""
 
     def flat(layout: tuple, *leaves: Any) -> PyTree:
         structure, static = layout

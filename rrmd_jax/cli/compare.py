@@ -58,7 +58,7 @@ def compare(source: Source, instance: Instance, checkpoints: tuple[Path, Path]) 
         tuning_seeds=seeds(config.tuning_seeds, checkpoints[1]) if config.tuning_seeds else None,
         domain=kernel,
         optimum=optimum,
-        edge_note=lambda best: grid.edge_note(config, grid.GridPoint(*best[:3])),
+        edge_note=lambda best: grid.edge_note(config, grid.Setting(*best[:3])),
         record_every=config.record_every,
         evaluate=evaluate,
         timed=config.timed,

@@ -21,7 +21,7 @@ from rrmd_jax.schedules import Polynomial
 ORDERS = {"SMD": "replacement", "IMD": "shuffle_once", "RRMD": "reshuffle"}
 
 
-class GridPoint(NamedTuple):
+class Setting(NamedTuple):
     method: str
     alpha: float  # NaN if the step is measured
     cap: float
@@ -47,13 +47,13 @@ def _require_l1(config: Config, solver: Any) -> None:
         raise ValueError(f"its solver has l1 = {l1}, and the config {config.l1}.")
 
 
-def settings(config: Config, method: str) -> list[GridPoint]:
+def settings(config: Config, method: str) -> list[Setting]:
     """The method's grid, smallest steps first."""
     alphas, caps = _axes(config, method)
-    return [GridPoint(method, alpha, cap) for cap in caps for alpha in alphas]
+    return [Setting(method, alpha, cap) for cap in caps for alpha in alphas]
 
 
-def solver(config: Config, kernel: kernels.Kernel, setting: GridPoint) -> Any:
+def solver(config: Config, kernel: kernels.Kernel, setting: Setting) -> Any:
     return _maker(config, kernel, setting.method, Path())(_schedule(config, setting))
 
 
@@ -77,7 +77,7 @@ def recipe(config: Config, method: str) -> Recipe:
     return own.model_copy(update={k: v for k, v in defaults.items() if getattr(own, k) is None})
 
 
-def _schedule(config: Config, setting: GridPoint) -> Polynomial | None:
+def _schedule(config: Config, setting: Setting) -> Polynomial | None:
     own: Any = recipe(config, setting.method)
     if own.measured:
         return None
@@ -117,14 +117,14 @@ def _maker(config: Config, kernel: kernels.Kernel, method: str, folder: Path) ->
     )
 
 
-def effective(config: Config, setting: GridPoint) -> GridPoint:
+def effective(config: Config, setting: Setting) -> Setting:
     """The smallest α and cap that give the same steps, so that equal schedules run only once."""
     method, alpha, cap = setting
     always_capped = float(f"{cap * config.epochs ** (recipe(config, method).gamma or 0):.12g}")
-    return GridPoint(method, min(alpha, always_capped), min(cap, alpha))
+    return Setting(method, min(alpha, always_capped), min(cap, alpha))
 
 
-def edge_note(config: Config, best: GridPoint) -> str:
+def edge_note(config: Config, best: Setting) -> str:
     """Where the grid may have kept the method from a better step, or ""."""
     alphas, caps = _axes(config, best.method)
     if math.isnan(best.alpha):

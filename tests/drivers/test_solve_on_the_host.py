@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 import rrmd_jax as rr
 from rrmd_jax.drivers.solving import working_set
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "solve_version1.checkpoint"
+SAMPLE = Path(__file__).parents[1] / "samples" / "solve" / "version1.checkpoint"
 SHANNON, EUCLIDEAN = rr.kernels.Shannon(), rr.kernels.Euclidean()
 MATRIX = np.float32([[1, 0, 2], [1, 1, 0], [0, 3, 1], [2, 1, 1], [1, 0, 0]])
 COUNTS, ONES = np.float32([9, 1, 4, 7, 2]), np.ones(3, np.float32)
@@ -134,9 +134,9 @@ def lasso_by_scipy(A, b, l1):
 
 
 @pytest.mark.parametrize(
-    ("l1", "dtype"), [(4e-4, np.float32), (2e-4, np.float64)], indirect=["dtype"]
+    ("l1", "size", "dtype"), [(1e-3, 300, np.float32), (4e-4, 800, np.float64)], indirect=["dtype"]
 )
-def test_working_sets_give_the_whole_problems_answer(l1, dtype, monkeypatch, tmp_path):
+def test_working_sets_give_the_whole_problems_answer(l1, size, dtype, monkeypatch, tmp_path):
     def spy(task, z, chosen):
         sets.append(chosen)
         return restricted(task, z, chosen)
@@ -146,7 +146,7 @@ def test_working_sets_give_the_whole_problems_answer(l1, dtype, monkeypatch, tmp
     f, A, b = lasso(dtype)
     arguments = f, np.zeros(2400, dtype), EUCLIDEAN, l1
     sol, truth = rr.solve(*arguments), lasso_by_scipy(A, b, l1)
-    assert sol.status == rr.Status.CONVERGED and sets
+    assert sol.status == rr.Status.CONVERGED and len(sets[0]) == size
     np.testing.assert_allclose(sol.params, truth, atol=2e-3 if dtype == np.float32 else 1e-6)
     assert sol.history.objective[-1] == pytest.approx(
         np.mean((A @ truth - b) ** 2) / 2 + l1 * np.abs(truth).sum(), rel=1e-5

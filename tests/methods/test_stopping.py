@@ -11,7 +11,7 @@ from rrmd_jax.domains.box import BoxRegion
 from rrmd_jax.methods.newton import stopping
 from rrmd_jax.methods.newton.dense import DenseModel
 from rrmd_jax.methods.newton.readings import Curvature, Point
-from rrmd_jax.methods.newton.setting import Setting
+from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.status import Reason, Status
 
 TOL = 1e-6
@@ -21,7 +21,7 @@ def tolerance(z, errors, curvatures):
     """That of a diagonal Hessian, for the standard errors of the entries."""
     z, errors, curvatures = (jnp.asarray(v, float) for v in (z, errors, curvatures))
     region = BoxRegion(z - np.inf, z + np.inf, None)
-    setting = Setting(region, jnp.int32(9), TOL, 9.0, None, z.size, np.finfo(float).eps, True)
+    setting = RunSetting(region, jnp.int32(9), TOL, 9.0, None, z.size, np.finfo(float).eps, True)
     found = Curvature(jnp.diag(curvatures), errors * curvatures)
     model = DenseModel.start(setting, Point(z, 0.0, z, z, 1, 0.0), found)
     model = trees.replace(model, metric=curvatures, standard_error=found.standard_error)

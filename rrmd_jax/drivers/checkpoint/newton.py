@@ -16,7 +16,7 @@ from rrmd_jax.drivers.solving.task import State
 from rrmd_jax.methods.newton.dense import DenseModel
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model
-from rrmd_jax.methods.newton.setting import Setting, program
+from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState, Record
 
 _MODELS: dict[str, type[Model]] = {"dense": DenseModel, "limited memory": LimitedMemory}
@@ -87,12 +87,12 @@ class NewtonCheckpoint(Checkpoint[Stage]):
 
 
 @program
-def _ready(setting: Setting, state: NewtonState) -> State:
+def _ready(setting: RunSetting, state: NewtonState) -> State:
     return setting.bundled(state.ready(setting))
 
 
 @program
-def _inside(setting: Setting, z: Vector) -> Vector:
+def _inside(setting: RunSetting, z: Vector) -> Vector:
     return setting.region.move(z, 0 * z)
 
 

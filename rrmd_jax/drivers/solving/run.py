@@ -16,7 +16,7 @@ from rrmd_jax.drivers.solving.task import Result, State, Task
 from rrmd_jax.methods.newton import iteration
 from rrmd_jax.methods.newton.dense import DenseModel
 from rrmd_jax.methods.newton.readings import Proof
-from rrmd_jax.methods.newton.setting import PASS_ROUNDING, Setting, program
+from rrmd_jax.methods.newton.setting import PASS_ROUNDING, RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState, Record, entry_of
 from rrmd_jax.methods.status import Reason, Status
 
@@ -150,7 +150,7 @@ def _goes_on(state: State, limit: ArrayLike | None = None) -> Bool[Array, ""]:
 
 
 @program
-def _needs_dense(setting: Setting, state: NewtonState) -> Bool[Array, ""]:
+def _needs_dense(setting: RunSetting, state: NewtonState) -> Bool[Array, ""]:
     is_unfinished = (state.status == Status.FINISHED) | (state.reason == Reason.UNRESOLVED)
     is_unproved = state.point.proof != Proof.OPTIMAL
     return is_unfinished & is_unproved & setting.affords(state.record.passes + 2)
@@ -162,7 +162,7 @@ def _handed_over(task: Task, state: State) -> State:
 
 
 @program
-def _after_survey(setting: Setting, state: NewtonState, is_outgrown: Array) -> State:
+def _after_survey(setting: RunSetting, state: NewtonState, is_outgrown: Array) -> State:
     """The state with a survey's pass counted. An end on a set that is outgrown is no end."""
     record = state.record._replace(passes=state.record.passes + 1).after(setting, state.point)
     goes_back = is_outgrown & (state.status != Status.DIVERGED)

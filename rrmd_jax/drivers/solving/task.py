@@ -18,7 +18,7 @@ from rrmd_jax.methods.newton.dense import DenseModel, cost_in_passes
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model
 from rrmd_jax.methods.newton.readings import Certificate, FlatObjective, Point
-from rrmd_jax.methods.newton.setting import Setting
+from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.newton.state import NewtonState, Record
 from rrmd_jax.objectives.finite_sum import FiniteSum
 
@@ -35,7 +35,7 @@ State = Bundle[NewtonState]
 @trees.struct
 class Task:
     objective: FlatObjective
-    setting: Setting
+    setting: RunSetting
     start: Vector
 
     @classmethod
@@ -57,7 +57,9 @@ class Task:
             (np.int32(f.size), tol, np.array(passes, jnp.result_type(float)))
         )
         region, eps = objective.parts.region, objective.parts.packing.eps
-        setting = Setting(region, rows, tol, budget, key, z.size, eps, not tracing.is_transformed())
+        setting = RunSetting(
+            region, rows, tol, budget, key, z.size, eps, not tracing.is_transformed()
+        )
         return cls(objective, setting, z)
 
     @property

@@ -28,7 +28,7 @@ from rrmd_jax.methods.newton.model import (
     negligible_curvature,
 )
 from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point
-from rrmd_jax.methods.newton.setting import Setting
+from rrmd_jax.methods.newton.setting import RunSetting
 
 # A sample of m rows gives the Hessian to about √(d/m), here a sixth. Fewer than the least number
 # would save no time.
@@ -83,7 +83,7 @@ class DenseModel(Model):
     def measure(
         self,
         objective: FlatObjective,
-        setting: Setting,
+        setting: RunSetting,
         z: Vector,
         request: CurvatureRequest,
         step: Array,
@@ -91,7 +91,7 @@ class DenseModel(Model):
         return objective.sampled_hessian(z, request.rows, setting.key, step), None
 
     @classmethod
-    def start(cls, setting: Setting, point: Point, curvature: Curvature | None) -> Self:
+    def start(cls, setting: RunSetting, point: Point, curvature: Curvature | None) -> Self:
         zeros = jnp.zeros_like(point.z)
         sample = _sample_size(setting.rows, setting.unknowns, jnp.maximum)
         return cls(
@@ -106,7 +106,7 @@ class DenseModel(Model):
             pending=curvature,
         )
 
-    def request(self, setting: Setting, spare: Float[Array, ""]) -> CurvatureRequest:
+    def request(self, setting: RunSetting, spare: Float[Array, ""]) -> CurvatureRequest:
         if self.sample is None:
             return CurvatureRequest(self.is_stale, jnp.int32(0))
         affordable = spare * setting.rows
@@ -116,7 +116,11 @@ class DenseModel(Model):
         return CurvatureRequest(self.is_stale & is_enough, jnp.maximum(rows, 1))
 
     def absorbed(
-        self, setting: Setting, point: Point, curvature: Curvature | None, directions: Array | None
+        self,
+        setting: RunSetting,
+        point: Point,
+        curvature: Curvature | None,
+        directions: Array | None,
     ) -> Self:
         curvature = curvature or self.pending
         assert curvature is not None
@@ -142,7 +146,7 @@ class DenseModel(Model):
 
     def updated(
         self,
-        setting: Setting,
+        setting: RunSetting,
         old: Point,
         new: Point,
         curvature: Curvature | None,
@@ -167,7 +171,7 @@ class DenseModel(Model):
     def is_current(self) -> Bool[Array, ""]:
         return ~self.is_stale
 
-    def conditioning(self, setting: Setting, point: Point, wanted: Array) -> Conditioning:
+    def conditioning(self, setting: RunSetting, point: Point, wanted: Array) -> Conditioning:
         """The least eigenvalue on the active face, by two steps of inverse iteration."""
         z, shift = point.z, _SHIFT * setting.eps
         identity = jnp.eye(z.size, dtype=z.dtype)
@@ -216,7 +220,9 @@ def _face(region: Region, point: Point, root: Vector) -> Float[Array, "d d"]:
     return jax.vmap(derivative)(jnp.diag(root)) * root[None]
 
 
-def _modified(setting: Setting, point: Point, hessian: Array, root: Vector) -> tuple[Array, Vector]:
+def _modified(
+    setting: RunSetting, point: Point, hessian: Array, root: Vector
+) -> tuple[Array, Vector]:
     """A scaled Hessian made positive semidefinite, and a direction of negative curvature."""
     identity, slight = jnp.eye(len(root), dtype=root.dtype), negligible_curvature(setting.eps)
 

@@ -16,7 +16,7 @@ from rrmd_jax.domains.packing import irregular
 from rrmd_jax.domains.region import Vector
 from rrmd_jax.methods.newton.model import Conditioning
 from rrmd_jax.methods.newton.readings import FlatObjective
-from rrmd_jax.methods.newton.setting import Setting, program
+from rrmd_jax.methods.newton.setting import RunSetting, program
 
 # The nearby points keep this share of their distance from the boundary, where a loss may be steep.
 _MARGIN = 0.99
@@ -28,7 +28,7 @@ _CORRECTION_ERROR = 0.1
 
 def is_flat(
     objective: FlatObjective,
-    setting: Setting,
+    setting: RunSetting,
     z: Vector,
     metric: Vector,
     conditioning: Conditioning,
@@ -41,7 +41,7 @@ def is_flat(
 
 @program
 def _request(
-    setting: Setting, z: Vector, metric: Vector, conditioning: Conditioning, tolerance: Vector
+    setting: RunSetting, z: Vector, metric: Vector, conditioning: Conditioning, tolerance: Vector
 ) -> tuple[Float[Array, "3 d"], Vector]:
     """z and two points within the tolerance of it, and the direction in the units of z."""
     assert conditioning.direction is not None
@@ -52,7 +52,7 @@ def _request(
 
 @program
 def _verdict(
-    setting: Setting, metric: Vector, conditioning: Conditioning, products: Float[Array, "3 d"]
+    setting: RunSetting, metric: Vector, conditioning: Conditioning, products: Float[Array, "3 d"]
 ) -> Bool[Array, ""]:
     assert conditioning.inverse is not None and conditioning.direction is not None
     (factors, face), products = conditioning.inverse, products / jnp.sqrt(metric)[None]

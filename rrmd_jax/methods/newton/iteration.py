@@ -23,7 +23,7 @@ from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model, projected_gradient
 from rrmd_jax.methods.newton.proposal import Proposal, propose
 from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point, Proof
-from rrmd_jax.methods.newton.setting import Setting, program
+from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState, Record
 from rrmd_jax.methods.newton.trial import FAIR_RATIO, judge
 from rrmd_jax.methods.status import Reason, Status
@@ -35,7 +35,7 @@ _MOST_REJECTIONS = 20
 
 def start(
     objective: FlatObjective,
-    setting: Setting,
+    setting: RunSetting,
     kind: type[Model],
     z: Vector,
     earlier: Record | None = None,
@@ -47,7 +47,7 @@ def start(
 
 
 def iterate(
-    objective: FlatObjective, setting: Setting, state: Bundle[NewtonState]
+    objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
 ) -> Bundle[NewtonState]:
     """Try one step. It takes one pass, and more only if the budget has them."""
     kind, has_plan = type(state.outline.model), state.outline.plan is not None
@@ -67,7 +67,7 @@ def iterate(
 
 
 def _with_curvature(
-    objective: FlatObjective, setting: Setting, state: Bundle[NewtonState]
+    objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
 ) -> Bundle[NewtonState]:
     if state.outline.model.has_own_curvature:
         return _absorb(setting, state, None, None)
@@ -77,7 +77,10 @@ def _with_curvature(
 
 
 def _tested(
-    objective: FlatObjective, setting: Setting, state: Bundle[NewtonState], bundle: Bundle[Proposal]
+    objective: FlatObjective,
+    setting: RunSetting,
+    state: Bundle[NewtonState],
+    bundle: Bundle[Proposal],
 ) -> Bundle[Proposal]:
     """The proposal with the candidate that the flatness test chooses."""
     now, proposal = state.opened(), bundle.opened()
@@ -89,7 +92,10 @@ def _tested(
 
 
 def _epoch(
-    objective: FlatObjective, setting: Setting, state: Bundle[NewtonState], bundle: Bundle[Proposal]
+    objective: FlatObjective,
+    setting: RunSetting,
+    state: Bundle[NewtonState],
+    bundle: Bundle[Proposal],
 ) -> Bundle[Proposal]:
     """The proposal with the move of an epoch in place of its step."""
     proposal = bundle.opened()
@@ -99,7 +105,7 @@ def _epoch(
 
 @program
 def _absorb(
-    setting: Setting, state: NewtonState, curvature: Curvature | None, directions: Array | None
+    setting: RunSetting, state: NewtonState, curvature: Curvature | None, directions: Array | None
 ) -> Bundle[NewtonState]:
     model = state.model.absorbed(setting, state.point, curvature, directions)
     grad = projected_gradient(setting.region, model.metric, state.point)
@@ -111,7 +117,7 @@ def _absorb(
 
 @program
 def _conclude(
-    setting: Setting,
+    setting: RunSetting,
     state: NewtonState,
     proposal: Proposal,
     new: Point,

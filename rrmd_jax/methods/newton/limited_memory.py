@@ -24,7 +24,7 @@ from rrmd_jax.methods.newton.model import (
     negligible_curvature,
 )
 from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point
-from rrmd_jax.methods.newton.setting import Setting, program
+from rrmd_jax.methods.newton.setting import RunSetting, program
 
 # So many products take little longer than one, and give each weight to about a quarter.
 _PROBES = 8
@@ -84,7 +84,7 @@ class LimitedMemory(Model):
     def measure(
         self,
         objective: FlatObjective,
-        setting: Setting,
+        setting: RunSetting,
         z: Vector,
         request: CurvatureRequest,
         step: Array,
@@ -93,7 +93,7 @@ class LimitedMemory(Model):
         return objective.point_and_curvature(z, probes)[1], probes
 
     @classmethod
-    def start(cls, setting: Setting, point: Point, curvature: Curvature | None) -> Self:
+    def start(cls, setting: RunSetting, point: Point, curvature: Curvature | None) -> Self:
         assert curvature is not None
         z, error = point.z, curvature.standard_error
         zeros, one, never = jnp.zeros_like(z), jnp.ones((), z.dtype), jnp.int32(0)
@@ -102,11 +102,15 @@ class LimitedMemory(Model):
         metric = as_metric(setting.region, z, zeros, _denoised(guess, _FIRST_GUESS_VARIANCE))
         return cls(metric, zeros, zeros, zeros, bfgs.Pairs.none(z), one, one, never, never, zeros)
 
-    def request(self, setting: Setting, spare: Float[Array, ""]) -> CurvatureRequest:
+    def request(self, setting: RunSetting, spare: Float[Array, ""]) -> CurvatureRequest:
         return CurvatureRequest((self.age >= self.interval) & (spare >= 1), setting.rows)
 
     def absorbed(
-        self, setting: Setting, point: Point, curvature: Curvature | None, directions: Array | None
+        self,
+        setting: RunSetting,
+        point: Point,
+        curvature: Curvature | None,
+        directions: Array | None,
     ) -> Self:
         assert curvature is not None and directions is not None
         region, products = setting.region, curvature.products
@@ -146,7 +150,7 @@ class LimitedMemory(Model):
 
     def updated(
         self,
-        setting: Setting,
+        setting: RunSetting,
         old: Point,
         new: Point,
         curvature: Curvature | None,
@@ -185,7 +189,7 @@ class LimitedMemory(Model):
         is_near = jnp.all(jnp.abs(self.drift) * self.metric <= _CURRENT_DRIFT * self.standard_error)
         return (self.interval > 0) & (is_near | (self.age <= _CURRENT_AGE))
 
-    def conditioning(self, setting: Setting, point: Point, wanted: Array) -> Conditioning:
+    def conditioning(self, setting: RunSetting, point: Point, wanted: Array) -> Conditioning:
         return Conditioning(jnp.maximum(_COVERED_CURVATURE / self.flattest, 1))
 
     def expired(self, condition: Bool[Array, ""]) -> Self:
@@ -193,7 +197,7 @@ class LimitedMemory(Model):
 
 
 @program
-def _probes(setting: Setting, metric: Vector, step: Array) -> Float[Array, "probes d"]:
+def _probes(setting: RunSetting, metric: Vector, step: Array) -> Float[Array, "probes d"]:
     signs = jax.random.rademacher(
         jax.random.fold_in(setting.key, step), (_PROBES, metric.size), jnp.int32
     )

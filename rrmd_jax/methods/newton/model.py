@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int
 from rrmd_jax._util import trees
 from rrmd_jax.domains.region import Region, Scalar, Vector
 from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point
-from rrmd_jax.methods.newton.setting import Setting
+from rrmd_jax.methods.newton.setting import RunSetting
 
 # A step is taken whole if the model's minimum lies beyond this share of it. That costs under a
 # fifth of the gain, and only the whole step lands exactly on bounds and kinks.
@@ -96,7 +96,7 @@ class Model(abc.ABC):
     def measure(
         self,
         objective: FlatObjective,
-        setting: Setting,
+        setting: RunSetting,
         z: Vector,
         request: CurvatureRequest,
         step: Array,
@@ -107,16 +107,20 @@ class Model(abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def start(cls, setting: Setting, point: Point, curvature: Curvature | None) -> Self:
+    def start(cls, setting: RunSetting, point: Point, curvature: Curvature | None) -> Self:
         """A model that has yet to make its first request."""
 
     @abc.abstractmethod
-    def request(self, setting: Setting, spare: Float[Array, ""]) -> CurvatureRequest:
+    def request(self, setting: RunSetting, spare: Float[Array, ""]) -> CurvatureRequest:
         """What it would have measured, for at most `spare` passes."""
 
     @abc.abstractmethod
     def absorbed(
-        self, setting: Setting, point: Point, curvature: Curvature | None, directions: Array | None
+        self,
+        setting: RunSetting,
+        point: Point,
+        curvature: Curvature | None,
+        directions: Array | None,
     ) -> Self:
         """The model with the answer to its request."""
 
@@ -127,7 +131,7 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def updated(
         self,
-        setting: Setting,
+        setting: RunSetting,
         old: Point,
         new: Point,
         curvature: Curvature | None,
@@ -145,7 +149,7 @@ class Model(abc.ABC):
         """Whether it was measured near enough to this point to call it a minimiser."""
 
     @abc.abstractmethod
-    def conditioning(self, setting: Setting, point: Point, wanted: Array) -> Conditioning:
+    def conditioning(self, setting: RunSetting, point: Point, wanted: Array) -> Conditioning:
         """It has to be right only if it is `wanted`."""
 
     @property

@@ -26,7 +26,7 @@ from rrmd_jax.methods.newton.model import (
     no_step,
     projected_gradient,
 )
-from rrmd_jax.methods.newton.setting import Setting, program
+from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState
 
 # A first step away from a saddle is so many loose tolerances long. If those are all 0, it would
@@ -70,7 +70,7 @@ class Proposal(NamedTuple):
 
 
 @program
-def propose(setting: Setting, state: NewtonState) -> Bundle[Proposal]:
+def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
     region, point, model, control = setting.region, state.point, state.model, state.control
     tolerance = stopping.tolerance(setting, model, point.z)
     grad, is_stagnant = (
@@ -149,7 +149,7 @@ def _once_or_twice(
     return lax.while_loop(more, turn, (jnp.int32(0), no_step(z), no_step(z)))[1:]
 
 
-def _is_resolved(setting: Setting, state: NewtonState, grad: Vector, bound: Vector) -> Array:
+def _is_resolved(setting: RunSetting, state: NewtonState, grad: Vector, bound: Vector) -> Array:
     """Whether the projected gradient stays within the bound when the gradient is rounded otherwise.
 
     A multiplier's rounding can hide a slope, as on a simplex over which f barely varies.
@@ -160,7 +160,7 @@ def _is_resolved(setting: Setting, state: NewtonState, grad: Vector, bound: Vect
     return jnp.all(jnp.abs(other - grad) / metric <= bound)
 
 
-def _escape(setting: Setting, state: NewtonState, loose: Vector) -> Step:
+def _escape(setting: RunSetting, state: NewtonState, loose: Vector) -> Step:
     """A short step along negative curvature. Later steps double the distance from the saddle."""
     point, metric, tries = state.point, state.model.metric, state.progress.idle_steps
     length = _ESCAPE_TOLERANCES * jnp.linalg.norm(jnp.sqrt(metric) * loose)

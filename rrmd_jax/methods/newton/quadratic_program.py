@@ -103,7 +103,8 @@ def solve(
             length = _line_search(
                 lambda t: pull @ (primal(force - t * pull, level) - w - t * change),
                 pull @ (s - w),
-                ~is_direct & (aim == level),
+                # Rounding can hide the ascent and leave the gap as it was. A whole step gets out.
+                ~is_direct & (aim == level) & (gap != search.gap),
             )
             moved = w + length * change
             reduced = region.reduced(z + moved / root, root * (force - length * pull)) / root

@@ -1,6 +1,6 @@
 """What the Newton method knows of a problem without reading its data.
 
-The method's own programs take a `Setting` in place of the objective. So they hold no loss and no
+The method's own programs take a `RunSetting` in place of the objective. So they hold no loss and no
 number of rows, and serve every problem with the same kind of region, kind of model and number of
 unknowns.
 """
@@ -23,7 +23,7 @@ PASS_ROUNDING = 1e-3
 
 
 @trees.struct
-class Setting:
+class RunSetting:
     """The region, and what the caller has asked for.
 
     Attributes:
@@ -55,7 +55,7 @@ class Setting:
 
 
 def program(function: Callable) -> Callable:
-    """Compile a piece of the method, whose first argument is the `Setting`.
+    """Compile a piece of the method, whose first argument is the `RunSetting`.
 
     It gets the contents of each `Bundle` that it is called with.
     """
@@ -70,7 +70,7 @@ def program(function: Callable) -> Callable:
     optimised = programs.jit(piece, options=compiling.QUICKLY)
 
     @functools.wraps(function)
-    def call(setting: Setting, *arguments: PyTree, **static: Any) -> PyTree:
+    def call(setting: RunSetting, *arguments: PyTree, **static: Any) -> PyTree:
         compiled = hasty if setting.unknowns <= _MOST_FOR_HASTE else optimised
         return compiled(setting, *arguments, **static)
 

@@ -14,7 +14,7 @@ from rrmd_jax.methods.newton.damping import Control, first_control
 from rrmd_jax.methods.newton.epoch_plan import EpochPlan
 from rrmd_jax.methods.newton.model import CurvatureRequest, Model
 from rrmd_jax.methods.newton.readings import Curvature, Point, Proof
-from rrmd_jax.methods.newton.setting import PASS_ROUNDING, Setting, program
+from rrmd_jax.methods.newton.setting import PASS_ROUNDING, RunSetting, program
 from rrmd_jax.methods.newton.stopping import Fading, Progress
 from rrmd_jax.methods.status import Reason, Status
 
@@ -34,7 +34,7 @@ class Record(NamedTuple):
     proved_after: Float[Array, ""]  # the passes after which a point was first proved optimal
     history: tuple[Array, Array, Array]  # the accepted steps, the passes and the objective
 
-    def after(self, setting: Setting, point: Point) -> "Record":
+    def after(self, setting: RunSetting, point: Point) -> "Record":
         """With the point that these counts have led to. Later entries of the history repeat it."""
         later = jnp.arange(_ENTRIES) >= jnp.maximum(entry_of(self.accepted_steps), self.steps > 0)
         passes = jnp.ceil(self.passes - PASS_ROUNDING).astype(jnp.int32)
@@ -60,7 +60,7 @@ class NewtonState(NamedTuple):
     reason: Int[Array, ""]
     goes_on: Bool[Array, ""]  # It has not ended, and the budget has a pass for a step.
 
-    def ready(self, setting: Setting) -> "NewtonState":
+    def ready(self, setting: RunSetting) -> "NewtonState":
         """With the `request` and `goes_on` that follow from the rest."""
         passes = self.record.passes + 1
         goes_on = (self.status == Status.FINISHED) & setting.affords(passes)
@@ -70,7 +70,7 @@ class NewtonState(NamedTuple):
 
 @program
 def start(
-    setting: Setting,
+    setting: RunSetting,
     point: Point,
     curvature: Curvature | None,
     noise: Scalar | None,
@@ -115,7 +115,7 @@ def start(
     return setting.bundled(state.ready(setting))
 
 
-def objective(setting: Setting, point: Point) -> Scalar:
+def objective(setting: RunSetting, point: Point) -> Scalar:
     """f with the ℓ1 term."""
     return point.value + setting.region.penalty(point.z)
 

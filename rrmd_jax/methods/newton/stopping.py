@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Int
 
 from rrmd_jax.domains.region import Scalar, Vector
 from rrmd_jax.methods.newton.model import Model, least_curvature
-from rrmd_jax.methods.newton.setting import Setting
+from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.status import Reason, Status
 
 # An entry at 0 is held to `tol` times this share of its standard error. In the loose tolerance the
@@ -57,7 +57,7 @@ class Tolerance(NamedTuple):
     relative: Vector
 
 
-def tolerance(setting: Setting, model: Model, z: Vector) -> Tolerance:
+def tolerance(setting: RunSetting, model: Model, z: Vector) -> Tolerance:
     size, coupled, tol, eps = jnp.abs(z), model.coupled_size(z), setting.tol, setting.eps
     error = jnp.minimum(model.standard_error / model.metric, setting.region.width(z))
     power = _ROUNDING_POWER if model.is_complete else _INCOMPLETE_ROUNDING_POWER

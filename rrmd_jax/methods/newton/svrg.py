@@ -16,7 +16,7 @@ from rrmd_jax.domains.region import Scalar, Vector
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Step
 from rrmd_jax.methods.newton.readings import FlatObjective
-from rrmd_jax.methods.newton.setting import Setting, program
+from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState
 
 # A batch of as many rows as unknowns has as much noise as signal. With fewer such batches an epoch
@@ -32,7 +32,7 @@ def batch_size(n: int, d: int) -> int | None:
 
 
 def epoch(
-    objective: FlatObjective, setting: Setting, state: Bundle[NewtonState], plain: Step
+    objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState], plain: Step
 ) -> tuple[Step, Vector]:
     """The move of an epoch and its end, or the `plain` step's if it is no descent."""
     size, anchor = batch_size(objective.rows, setting.unknowns), state.get(lambda now: now.point.z)
@@ -49,7 +49,7 @@ def epoch(
 
 @program
 def _batch_step(
-    setting: Setting, state: NewtonState, z: Vector, change: Vector, share_left: Scalar
+    setting: RunSetting, state: NewtonState, z: Vector, change: Vector, share_left: Scalar
 ) -> Vector:
     assert isinstance(state.model, LimitedMemory) and state.plan is not None
     region, grad = setting.region, state.point.grad + change
@@ -62,7 +62,7 @@ def _batch_step(
 
 @program
 def _whole_move(
-    setting: Setting, state: NewtonState, end: Vector, plain: Step
+    setting: RunSetting, state: NewtonState, end: Vector, plain: Step
 ) -> tuple[Step, Vector]:
     anchor = state.point
     s = end - anchor.z

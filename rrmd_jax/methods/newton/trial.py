@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 from rrmd_jax.domains.region import Region, Scalar, Vector
 from rrmd_jax.methods.newton.model import Model, Step, projected_gradient
 from rrmd_jax.methods.newton.readings import Point
-from rrmd_jax.methods.newton.setting import Setting
+from rrmd_jax.methods.newton.setting import RunSetting
 
 # A step is accepted above the first gain ratio. The others are near the textbook's ¼ and ¾.
 _ACCEPTED_RATIO, FAIR_RATIO, GOOD_RATIO = 1e-4, 0.25, 0.7
@@ -54,7 +54,13 @@ class Trial(NamedTuple):
 
 
 def judge(
-    setting: Setting, model: Model, step: Step, old: Point, new: Point, before: Vector, fall: Scalar
+    setting: RunSetting,
+    model: Model,
+    step: Step,
+    old: Point,
+    new: Point,
+    before: Vector,
+    fall: Scalar,
 ) -> Trial:
     """`before` is the old point's projected gradient, and `fall` is f's since the start."""
     s, region, eps, metric = new.z - old.z, setting.region, setting.eps, model.metric
