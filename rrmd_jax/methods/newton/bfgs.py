@@ -83,7 +83,7 @@ class Pairs(NamedTuple):
         s, y = jnp.where(condition, s / scale, 0), jnp.where(condition, y / scale, 0)
         rows, new = self.rows, ((place, y), (PAIRS + place, metric * s))
         for index, row in new:
-            rows = rows.at[index].set(jnp.where(condition, row, self.rows[index]))
+            rows = rows.at[index].set(jnp.where(condition, row, rows[index]))
         by_s, *on_face = inner_products(jnp.stack([s, *(face(row) for _, row in new)]), rows)
 
         is_new = jnp.arange(PAIRS) == place
