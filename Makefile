@@ -37,7 +37,7 @@ test-newest: .venv/newest/installed
 	.venv/newest/bin/python $(PYTEST) tests/backend tests/drivers/test_mesh.py
 	.venv/newest/bin/python $(PYTEST) -m "not slow" tests/drivers/test_drivers.py \
 	  tests/objectives tests/rows tests/methods/test_sparse_steps.py \
-	  tests/transforms/test_transform.py rrmd_jax/drivers
+	  tests/transforms/test_transform.py tests/drivers/test_programs.py rrmd_jax/drivers
 
 lint: .venv/developer
 	$(BIN)/ruff check .

@@ -78,10 +78,10 @@ def test_likewise_if_it_is_jitted_or_has_a_penalty(compiled):
     assert_at(found, [1, 2])
 
 
-def test_likewise_for_a_kernel_an_order_a_record_and_a_transform(compiled):
+def test_likewise_for_a_kernel_an_order_and_a_record(compiled):
     def run(stiffness, rows, factor):
         kernel = rr.kernels.Custom(lambda x: stiffness * x**2 / 2, separable=True)
-        solver = rr.Solver(kernel, 1.0, lambda key, epoch, n: rows, transform=optax.scale(2.0))
+        solver = rr.Solver(kernel, 2.0, lambda key, epoch, n: rows)
         f = rr.FiniteSum(lambda x, row: (x - row) ** 2 / 2, np.arange(3, dtype=np.float32))
         return rr.minimize(f, 0.0, solver, epochs=1, key=KEY, record=lambda x: factor * x)
 
@@ -90,6 +90,18 @@ def test_likewise_for_a_kernel_an_order_a_record_and_a_transform(compiled):
     sol = run(2.0, np.int32([2, 0, 1]), 5.0)  # Each step now lands on its row.
     assert not compiled
     assert_at(np.array([sol.params, np.asarray(sol.history.record)[-1]]), [1, 5])
+
+
+def test_a_transform_that_is_made_anew_compiles_nothing_and_another_is_told_apart(compiled):
+    def run(factor):
+        solver = rr.Solver(EUCLIDEAN, 1.0, transform=optax.scale(factor))
+        f = rr.FiniteSum(lambda x, row: -x, ROWS[:1])
+        return float(rr.minimize(f, 0.0, solver, epochs=1, key=KEY).params)
+
+    run(2.0)
+    compiled.clear()
+    assert run(2.0) == 2 and not compiled
+    assert run(3.0) == 3
 
 
 def test_likewise_for_a_batch_sum_with_a_short_last_batch(compiled):
