@@ -52,13 +52,13 @@ class Task:
     ) -> "Task":
         """From arguments that have been checked."""
         objective, z = readings.flat_objective(f, domain, x0, l1, certificate)
-        tol = np.asarray(tol, z.dtype) if isinstance(tol, float) else jnp.asarray(tol, z.dtype)
-        rows, tol, budget = jax.device_put(
-            (np.int32(f.size), tol, np.array(passes, jnp.result_type(float)))
+        error = np.asarray(tol, z.dtype) if isinstance(tol, float) else jnp.asarray(tol, z.dtype)
+        rows, error, budget = jax.device_put(
+            (np.int32(f.size), error, np.array(passes, jnp.result_type(float)))
         )
         region, eps = objective.parts.region, objective.parts.packing.eps
         setting = RunSetting(
-            region, rows, tol, budget, key, z.size, eps, not tracing.is_transformed()
+            region, rows, error, budget, key, z.size, eps, not tracing.is_transformed()
         )
         return cls(objective, setting, z)
 
