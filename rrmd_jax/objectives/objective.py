@@ -197,12 +197,8 @@ def arranged(f: AnObjective, **changes: Any) -> AnObjective:
 def overridden(f: Objective) -> list[str]:
     """The public methods that a subclass has replaced, which the library then has to call."""
     names = ("value", "grad", "row_grads")
-    methods = {name: getattr(type(f), name) for name in names}
-    return [
-        name
-        for name, method in methods.items()
-        if not (method.__module__ or "").startswith("rrmd_jax.")
-    ]
+    ours = next(kind for kind in type(f).__mro__ if kind.__module__.startswith("rrmd_jax."))
+    return [name for name in names if getattr(type(f), name) is not getattr(ours, name)]
 
 
 def _uphill(total: Callable[[PyTree], Array], x: PyTree) -> PyTree:

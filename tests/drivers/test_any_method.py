@@ -1,6 +1,7 @@
 """Every method runs under every driver, and gives what a loop over its own `epoch` gives."""
 
 import dataclasses
+import functools
 import re
 from typing import NamedTuple
 
@@ -257,6 +258,7 @@ def test_a_method_that_reads_the_data_itself_is_refused_a_mesh_of_rows():
 
 def test_an_overridden_gradient_is_honoured_or_refused():
     class Doubled(rr.FiniteSum):
+        @functools.wraps(rr.FiniteSum.grad)
         def grad(self, x, rows=None):
             return 2 * super().grad(x, rows)
 
