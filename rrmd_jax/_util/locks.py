@@ -1,6 +1,7 @@
 """Locks between processes. The system frees one when its holder ends, however that comes about."""
 
 import contextlib
+import errno
 import os
 import sys
 import warnings
@@ -11,6 +12,9 @@ if sys.platform == "win32":
     import msvcrt
 else:
     import fcntl
+
+# Whatever the umask, so that another user can take over from a killed run. The file is empty.
+_FOR_ALL = 0o666
 
 
 @contextlib.contextmanager
@@ -23,7 +27,10 @@ def holding(lock: Path, refusal: str) -> Iterator[None]:
         return
     while True:
         with contextlib.ExitStack() as stack:
-            descriptor = _open(lock)
+            try:
+                descriptor = _open(lock)
+            except PermissionError:
+                raise _foreign(lock) from None
             stack.callback(os.close, descriptor)
             if not _take(descriptor, lock):
                 raise ValueError(refusal)
@@ -41,10 +48,18 @@ def holding(lock: Path, refusal: str) -> Iterator[None]:
 
 
 def _open(lock: Path) -> int:
-    try:
-        return os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
-    except PermissionError:  # It is another user's.
-        return os.open(lock, os.O_RDONLY)
+    """A descriptor for writing if possible, since NFS grants a lock to no other."""
+    with contextlib.suppress(FileExistsError, PermissionError):
+        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL, _FOR_ALL)
+        if sys.platform != "win32":
+            with contextlib.suppress(OSError):  # Some file systems have no permissions.
+                os.fchmod(descriptor, _FOR_ALL)
+        return descriptor
+    # In a folder such as /tmp, Linux refuses O_CREAT for another user's file, whatever its mode.
+    for flags in (os.O_RDWR | os.O_CREAT, os.O_RDWR):
+        with contextlib.suppress(PermissionError):
+            return os.open(lock, flags, _FOR_ALL)
+    return os.open(lock, os.O_RDONLY)
 
 
 def _take(descriptor: int, lock: Path) -> bool:
@@ -56,6 +71,8 @@ def _take(descriptor: int, lock: Path) -> bool:
     except (BlockingIOError, PermissionError):
         return False
     except OSError as error:
+        if error.errno == errno.EBADF:  # The file system has locks, but not for a reader.
+            raise _foreign(lock) from None
         warnings.warn(
             f"{lock.parent} does not support locks ({error.strerror}), so nothing keeps a second "
             "run from writing there at the same time.",
@@ -63,6 +80,13 @@ def _take(descriptor: int, lock: Path) -> bool:
             stacklevel=2,
         )
     return True
+
+
+def _foreign(lock: Path) -> ValueError:
+    return ValueError(
+        f"{lock} is the lock of another user's run, and you lack the permission to take it. Wait "
+        "for that run to end, or if it has ended, delete the lock."
+    )
 
 
 def _is_at(descriptor: int, path: Path) -> bool:

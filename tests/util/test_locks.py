@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -151,3 +152,47 @@ def test_a_place_without_locks_or_without_writing_still_serves(tmp_path, monkeyp
         assert run(tmp_path / "run") == 0.75
     monkeypatch.setattr(os, "access", lambda *_: False)
     assert run(tmp_path / "run") == 0.75
+
+
+@pytest.fixture
+def another_user_on_nfs(monkeypatch):
+    """A file opens as its mode allows others, and only one that is open for writing is locked."""
+    opening, flock = os.open, fcntl.flock
+
+    def open_as_another(path, flags, *rest, **options):
+        needed = stat.S_IWOTH if flags & os.O_ACCMODE else stat.S_IROTH
+        is_lock = str(path).endswith(".lock") and Path(path).exists() and not flags & os.O_EXCL
+        if is_lock and not Path(path).stat().st_mode & needed:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return opening(path, flags, *rest, **options)
+
+    def flock_on_nfs(descriptor, operation):
+        if not fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE:
+            raise OSError(errno.EBADF, "Bad file descriptor")
+        flock(descriptor, operation)
+
+    monkeypatch.setattr(os, "open", open_as_another)
+    monkeypatch.setattr(fcntl, "flock", flock_on_nfs)
+    umask = os.umask(0o077)
+    yield
+    os.umask(umask)
+
+
+@pytest.mark.usefixtures("another_user_on_nfs")
+def test_another_users_lock_on_nfs_holds_and_is_taken_over_after_a_kill(tmp_path, hold):
+    child = hold(tmp_path / ".run.lock")
+    with pytest.raises(ValueError, match="run is in use by another run"):
+        run(tmp_path / "run")
+    child.kill()
+    child.wait()
+    assert run(tmp_path / "run") == 0.75
+
+
+@pytest.mark.usefixtures("another_user_on_nfs")
+@pytest.mark.parametrize("mode", [0o644, 0o600])
+def test_a_lock_that_cannot_be_taken_is_refused(tmp_path, mode):
+    (tmp_path / ".run.lock").touch()
+    (tmp_path / ".run.lock").chmod(mode)
+    with pytest.raises(ValueError, match=r"\.run\.lock is the lock of another user's run"):
+        run(tmp_path / "run")
+    assert names(tmp_path) == {".run.lock"}
