@@ -8,24 +8,24 @@ from typing import NoReturn
 
 from rrmd_jax import __version__, io
 from rrmd_jax.backend import platform, program_cache
-from rrmd_jax.cli import solve
+from rrmd_jax.cli import outlets, solve
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 2 for a user's mistake, 130 for Ctrl-C."""
-    args = _parser().parse_args(arguments)
-    for stream in (sys.stdout, sys.stderr):
-        # A Windows console or a pipe may lack the characters of a name.
-        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
-    try:
-        return _dispatch(args)
-    except (ValueError, OSError) as error:
-        print(f"rrmd: {io.printable(error)}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        advice = " The same command goes on from here." if args.command == "run" else ""
-        print(f"rrmd: interrupted.{advice}", file=sys.stderr)
-        return 130
+    with outlets.standard() as out:
+        args = _parser().parse_args(arguments)
+        try:
+            status = _dispatch(args)
+            out.require_written()
+        except (ValueError, OSError) as error:
+            print(f"rrmd: {io.printable(error)}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            advice = " The same command goes on from here." if args.command == "run" else ""
+            print(f"rrmd: interrupted.{advice}", file=sys.stderr)
+            return 130
+        return status
 
 
 def _dispatch(args: argparse.Namespace) -> int:

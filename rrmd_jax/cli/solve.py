@@ -70,10 +70,14 @@ def main(args: argparse.Namespace) -> int:
                 posed.problem, tol=args.tol, passes=args.passes, progress=sys.stderr.isatty(), x0=x0
             )
     report = solve_report.Report(name, posed, answer)
-    print(report.as_json() if args.json else report.as_text(), flush=True)
-    for caveat in caveats:
-        print(str(caveat.message).replace("Give l2", "Give --l2"), file=aside)
+    try:
+        # First, since a print waits for its reader, and the command may be killed meanwhile.
+        if args.out is not None:
+            report.save(args.out)
+    finally:  # An answer that cannot be saved is at least shown.
+        print(report.as_json() if args.json else report.as_text(), flush=True)
+        for caveat in caveats:
+            print(str(caveat.message).replace("Give l2", "Give --l2"), file=aside)
     if args.out is not None:
-        report.save(args.out)
         print(f"Saved to {solve_report.printable(args.out)}.", file=aside)
     return 0
