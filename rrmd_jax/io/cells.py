@@ -7,6 +7,8 @@ from itertools import pairwise
 from rrmd_jax.io.messages import quoted
 
 BOOLEANS = {"false": "0", "true": "1"}
+# What a workbook's formula is read as if the file has no value for it.
+UNCOMPUTED = "#UNCOMPUTED!"
 CURRENCY = "$€£¥₹"
 _SPACES = " \u00a0\u202f\u2009"
 GROUPING = f"'’{_SPACES}"
@@ -31,7 +33,7 @@ WITH_POINT = re.compile(rf"[-+]?{_PLAIN}|{_spelling('.', ',')}|{_COMPLEX}|\({_CO
 WITH_COMMA = re.compile(_spelling(",", "."))
 _MISSING = re.compile(
     r"|[-–—.?]+|n/?a|n\.a\.|<na>|null|none|missing|[-+]?(?:nan|inf|infinity|∞)"
-    r"|#(?:n/a|nv|div/0!|value!|wert!|ref!|name\?|num!|null!|#+)",
+    rf"|#(?:n/a|nv|div/0!|value!|wert!|ref!|name\?|num!|null!|#+)|{UNCOMPUTED}",
     re.IGNORECASE,
 )
 # A number with a unit, a percent sign, brackets, a hedge, or a slip of the finger.
@@ -92,6 +94,11 @@ def fault(cell: str) -> str:
     """Why a cell is not a number, and the remedy."""
     if not cell:
         return "the cell is empty. Fill it in, or remove its row or column."
+    if cell == UNCOMPUTED:
+        return (
+            "this formula has never been computed. Open the workbook in a spreadsheet program, and "
+            "save it."
+        )
     if is_missing(cell):
         return f"{quoted(cell)} is not a finite number. Fill it in, or remove its row or column."
     if cell.endswith("%"):

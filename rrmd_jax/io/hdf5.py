@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from rrmd_jax.io import arrays, matlab
+from rrmd_jax.io import arrays, fill_values, matlab
 from rrmd_jax.io.frame import Declared
 from rrmd_jax.io.limits import require_shape
 from rrmd_jax.io.messages import InputError, quoted
@@ -113,5 +113,6 @@ def _numbers(dataset: Any, source: str) -> np.ndarray:
     array = np.asarray(dataset[()])
     if _is_complex(dataset):
         return array["real"] + np.complex128(1j) * array["imag"]
-    gap = dataset.attrs.get("_FillValue") if array.dtype.kind in "iuf" else None
-    return array if gap is None else np.where(array == gap, np.nan, array)
+    if array.dtype.kind in "iuf" and (gaps := fill_values.gaps(dataset, array)).any():
+        return np.where(gaps, np.nan, array)
+    return array

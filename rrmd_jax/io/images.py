@@ -15,14 +15,15 @@ from rrmd_jax.io.table import Table, from_array
 
 # Named, because Pillow would hand some other formats (EPS) to an interpreter.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
-_ORIENTATION = 0x0112
+_ORIENTATION, _SAMPLE_FORMAT = 0x0112, 0x0153
+_UNSIGNED, _SIGNED = (1,), (2,)
 _LUMA = (299, 587, 114)  # ITU-R BT.601, in thousandths, so that a grey pixel stays exact.
 
 
 def read(request: Request) -> Declared:
     with request.open() as file:
-        if page := _float_page(file, request):
-            shape, load = (page.imagelength, page.imagewidth), _floats
+        if page := _tiff_page(file, request):
+            shape, load = (page.imagelength, page.imagewidth), _tiff_numbers
         else:
             image = _image(file, request)
             shape, load = (image.height, image.width), _pixels
@@ -48,8 +49,8 @@ def _frame(request: Request, frames: int) -> int:
     return int(frame) - 1
 
 
-def _float_page(file: IO[bytes], request: Request) -> Any:
-    """The wanted page of a TIFF with floats that Pillow cannot read, or else None."""
+def _tiff_page(file: IO[bytes], request: Request) -> Any:
+    """The wanted page of a TIFF whose numbers Pillow cannot read, or else None."""
     if file.read(2) not in (b"II", b"MM"):
         return None
     import tifffile
@@ -59,17 +60,26 @@ def _float_page(file: IO[bytes], request: Request) -> Any:
     file.seek(0)
     pages = tifffile.TiffFile(file).pages
     page = pages[_frame(request, len(pages))].aspage()
-    # Pillow knows more kinds of compression, but swaps the bytes of a big-endian file twice.
-    is_pillows = page.dtype == np.float32 and page.samplesperpixel == 1
-    is_pillows = is_pillows and (page.parent.byteorder == "<" or page.compression == 1)
-    return page if page.dtype is not None and page.dtype.kind in "fc" and not is_pillows else None
+    return None if page.dtype is None or _suits_pillow(page) else page
 
 
-def _floats(request: Request, source: str) -> Table:
+def _suits_pillow(page: Any) -> bool:
+    """It knows more kinds of compression, so it gets all that it reads rightly."""
+    kind = page.dtype.name
+    if kind in ("bool", "uint8", "uint16"):
+        return True
+    if page.samplesperpixel != 1 or kind not in ("int8", "int16", "int32", "uint32", "float32"):
+        return False
+    # It swaps the bytes of a compressed big-endian file twice, and has no big-endian uint32.
+    is_swapped = page.parent.byteorder == ">" and kind != "int8"
+    return not is_swapped or (page.compression == 1 and kind != "uint32")
+
+
+def _tiff_numbers(request: Request, source: str) -> Table:
     from tifffile import TIFF
 
     with request.open() as file:
-        page = _float_page(file, request)
+        page = _tiff_page(file, request)
         for shape in (page.shape, page.chunks):
             require_shape(source, shape, entry_bytes=40)
         if not all(page.databytecounts) or len(page.dataoffsets) < np.prod(page.chunked):
@@ -82,10 +92,13 @@ def _floats(request: Request, source: str) -> Table:
                 "save it without compression."
             )
         pixels = page.asarray(maxworkers=1)
+    notes = []
+    if pixels.dtype.kind in "iu":
+        pixels = _levels(pixels, notes)
     if page.samplesperpixel == 1:
-        return from_array(source, pixels)
+        return from_array(source, pixels, notes)
     grey = np.moveaxis(pixels, page.axes.index("S"), -1) @ np.divide(_LUMA, 1000)
-    return from_array(source, grey, ["colours turned to grey levels"])
+    return from_array(source, grey, [*notes, "colours turned to grey levels"])
 
 
 def _image(file: IO[bytes], request: Request) -> Any:
@@ -116,8 +129,9 @@ def _pixels(request: Request, source: str) -> Table:
         notes = ["kept 8 of each channel's 16 bits (plain grey keeps all)"] if deep else []
         if image.getexif().get(_ORIENTATION, 1) != 1:
             notes.append("turned upright, as its EXIF orientation says")
+        signs = image.tag_v2.get(_SAMPLE_FORMAT, _UNSIGNED) if image.format == "TIFF" else None
         ImageOps.exif_transpose(image, in_place=True)
-        return from_array(source, _grey(image, notes), notes)
+        return from_array(source, _grey(image, signs, notes), notes)
 
 
 def _stored_pixels(image: Any) -> int:
@@ -125,12 +139,22 @@ def _stored_pixels(image: Any) -> int:
     return sum((right - left) * (bottom - top) for left, top, right, bottom in boxes)
 
 
-def _grey(image: Any, notes: list[str]) -> np.ndarray:
+def _levels(pixels: np.ndarray, notes: list[str]) -> np.ndarray:
+    white = 255 if pixels.itemsize == 1 else 65535
+    notes.append(f"grey levels divided by {white}")
+    return pixels / white
+
+
+def _grey(image: Any, signs: tuple[int, ...] | None, notes: list[str]) -> np.ndarray:
     if image.mode == "F":
         return np.asarray(image)
+    # Pillow takes 8 bits for unsigned and 32 for signed, whatever a TIFF says.
+    if image.mode == "L" and signs == _SIGNED:
+        return _levels(np.asarray(image).view(np.int8), notes)
+    if image.mode == "I" and signs == _UNSIGNED:
+        return _levels(np.asarray(image).view(np.uint32), notes)
     if image.mode.startswith("I"):
-        notes.append("grey levels divided by 65535")
-        return np.asarray(image) / 65535
+        return _levels(np.asarray(image), notes)
     pixels = np.asarray(image.convert("RGBA"))
     if np.any(pixels[..., 1:3] != pixels[..., :1]):
         notes.append("colours turned to grey levels from 0 to 1")

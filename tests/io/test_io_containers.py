@@ -1,4 +1,4 @@
-"""Workbooks, compressed files, Parquet, HDF5, Octave's text and float TIFFs."""
+"""Workbooks, compressed files, Parquet, HDF5, Octave's text and TIFFs of numbers."""
 
 import bz2
 import gzip
@@ -181,6 +181,24 @@ def test_a_float_tiff_keeps_its_numbers(saved, kind, options):
     np.testing.assert_array_equal(read_table(path).values, pixels)
     with pytest.raises(ValueError, match="row 1, column 2: -2 is not a grey level"):
         read_image(path)
+
+
+@pytest.mark.parametrize("kind", ["int8", "int16", "int32", "uint32", "int64"])
+@pytest.mark.parametrize("byteorder", "<>")
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_a_tiff_of_whole_numbers_keeps_signs_and_order(saved, kind, byteorder, compression):
+    pixels = np.array([[np.iinfo(kind).min, 5, np.iinfo(kind).max - 5]], kind)
+    content = written(tifffile.imwrite, pixels, byteorder=byteorder, compression=compression)
+    white = 255 if kind == "int8" else 65535
+    np.testing.assert_array_equal(read_table(saved(content, "a.tif")).values, pixels / white)
+
+
+def test_a_signed_tiff_may_be_turned_or_in_colour(saved):
+    pixels = np.int8([[-5, 51]])
+    path = saved(written(tifffile.imwrite, pixels, extratags=[(274, "H", 1, 3)]), "a.tif")
+    np.testing.assert_array_equal(read_table(path).values, pixels[:, ::-1] / 255)
+    path = saved(written(tifffile.imwrite, np.dstack([pixels] * 3), photometric="rgb"), "a.tif")
+    np.testing.assert_allclose(read_table(path).values, pixels / 255, rtol=1e-15)
 
 
 def test_float_tiffs_in_colour_and_in_frames(saved):
