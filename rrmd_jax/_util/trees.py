@@ -97,7 +97,11 @@ def replace(node: Node, **changes: Any) -> Node:
     """`dataclasses.replace` for any object. It does not call `__init__`, which may be a user's."""
     if isinstance(node, tuple):
         return node._replace(**changes)  # pyright: ignore[reportAttributeAccessIssue]
-    node = copy.copy(node)
+    if isinstance(node, eqx.Module):
+        # equinox keeps for ever a module whose `__new__` runs without `__init__`, as in `copy`.
+        node, changes = object.__new__(type(node)), vars(node) | changes
+    else:
+        node = copy.copy(node)
     for name, value in changes.items():
         object.__setattr__(node, name, value)
     return node
