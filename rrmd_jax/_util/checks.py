@@ -11,6 +11,9 @@ from jaxtyping import Array, Key
 
 from rrmd_jax._util import arrays, trees
 
+# Rows are numbered in 32 bits, with a sign, whether or not `jax_enable_x64` is on.
+_MOST_ROWS = 2**31 - 1
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -29,6 +32,16 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
     if whole < least:
         raise ValueError(f"{name} must be at least {least}, got {whole}.")
     return whole
+
+
+def row_count(subject: str, n: int) -> int:
+    """`n`, if so many rows can be numbered. A refusal starts with the `subject`."""
+    if n > _MOST_ROWS:
+        raise ValueError(
+            f"{subject} {n:,} rows, and the limit is 2³¹ − 1 = {_MOST_ROWS:,}. Reshape the "
+            "data so that a row holds several terms, and let the loss take their mean."
+        )
+    return n
 
 
 def number(name: str, value: Any, *, zero: bool = False, below: float | None = np.inf) -> Any:

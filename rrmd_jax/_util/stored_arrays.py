@@ -15,6 +15,10 @@ def is_lazy(value: Any) -> bool:
     return has_rows and not known and not arrays.is_sparse(value)
 
 
+def is_hdf5(value: Any) -> bool:
+    return hasattr(getattr(value, "id", None), "get_offset")
+
+
 def unread(name: str, value: Any) -> Any:
     """`value` as something that `take` accepts, with none of its rows read."""
     if not is_lazy(value):
@@ -40,7 +44,7 @@ def take(source: Any, rows: np.ndarray) -> Any:
 
 def _hdf5_map(dataset: Any) -> np.ndarray | None:
     """A map of an HDF5 data set that lies in one piece, from which rows come much quicker."""
-    if not hasattr(getattr(dataset, "id", None), "get_offset") or dataset.dtype.kind not in "fiu":
+    if not is_hdf5(dataset) or dataset.dtype.kind not in "fiu":
         return None
     from h5py import h5t
 

@@ -60,7 +60,7 @@ def place_data(f: Objective, mesh: Mesh | None) -> Objective:
     assert isinstance(table, RowTable)
     if mesh.shape[ROWS] == 1:
         return trees.replace(rest, data=jax.tree.map(lambda a: sharded.shared(a, mesh), f.data))
-    if table.hosts:
+    if table.streams:
         raise ValueError(
             "Streamed data lies on no device, so a mesh of rows has nothing to split. Use a mesh "
             "of runs, or leave out stream=True."

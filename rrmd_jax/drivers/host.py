@@ -16,6 +16,7 @@ from rrmd_jax.drivers import devices
 from rrmd_jax.drivers.checkpoint.archive import Checkpoint
 from rrmd_jax.drivers.solution import Solution
 from rrmd_jax.methods.status import Status
+from rrmd_jax.rows.watching import Watch
 
 # Long enough to hide the dispatch, short enough for Ctrl-C to answer.
 _STRETCH_SECONDS = 0.25
@@ -72,12 +73,17 @@ def check_options(callback: Any, progress: bool | str, checkpoint: Any) -> None:
 def run(
     course: Course[Reached],
     start: Reached,
+    watch: Watch,
     *,
     checkpoint: Checkpoint[Reached] | None = None,
     progress: bool | str = False,
     callback: Callable[[Solution], Any] | None = None,
 ) -> Reached:
-    """The end of a course, from the checkpoint if that has been saved, or else from `start`."""
+    """The end of a course, from the checkpoint if that has been saved, or else from `start`.
+
+    The `watch` is of the data, from before `start` was made.
+    """
+    watch.check()
     with contextlib.ExitStack() as stack:
         stack.enter_context(programs.held())
         if checkpoint is not None:
@@ -86,12 +92,13 @@ def run(
         bar = _progress_bar(progress, course.done(start), course)
         if bar is not None:
             stack.callback(bar.close)
-        return _in_stretches(course, start, checkpoint, bar, callback)
+        return _in_stretches(course, start, watch, checkpoint, bar, callback)
 
 
 def _in_stretches(
     course: Course[Reached],
     reached: Reached,
+    watch: Watch,
     checkpoint: Checkpoint[Reached] | None,
     bar: Any,
     callback: Callable | None,
@@ -110,9 +117,11 @@ def _in_stretches(
     try:
         while not (stop := is_told_to_stop()) and not course.is_over(reached):
             began, before = time.monotonic(), course.done(reached)
-            # One assignment, so that an interrupt never finds a state that is half made.
-            reached = course.advance(reached, stretch, to_entry=callback is not None)
-            work, now = course.done(reached) - before, time.monotonic()
+            # One assignment, so that no save finds a state that is half made or from bad rows.
+            with watch.unchanged():
+                advanced = course.advance(reached, stretch, to_entry=callback is not None)
+                work = course.done(advanced) - before  # This waits until the rows have been read.
+            reached, now = advanced, time.monotonic()
             fitting = int(work * _STRETCH_SECONDS / max(now - began, 1e-6))
             choice = np.array([min(max(fitting, 1), course.length), now >= save_at], np.int32)
             stretch, is_due = devices.agree(choice, course.mesh).tolist()

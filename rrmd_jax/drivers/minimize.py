@@ -25,6 +25,7 @@ from rrmd_jax.methods.status import Status
 from rrmd_jax.objectives.batch_sum import BatchSum
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start
+from rrmd_jax.rows.watching import Watch
 
 
 def minimize(
@@ -176,7 +177,7 @@ def _run(
     if tol is not None:
         tol = checks.number("tol", tol, zero=True)
         f.require_exact("tol")
-    given = f, x0, solvers, keys
+    given, watch = (f, x0, solvers, keys), None if transformed else Watch(f.data)
     f, known = preparing.prepared(*given, epochs)
     record = functions.known_by_trace(record, lambda record: record and record(x0))
 
@@ -195,12 +196,13 @@ def _run(
         bare = [dataclasses.replace(group, shared=None, tasks=None) for group in groups]
         finish = functools.partial(_solution, bare, mesh is not None and not transformed, single)
         runs = [loop.start(job, *tasks) for tasks in placed]
-        if not transformed:
+        if watch is not None:
             _check_objective(runs[0])
             saves = None if path is None else SweepCheckpoint(path, *given, job, groups)
             runs = host.run(
                 EpochCourse(job, placed, epochs, finish),
                 loop.Epochs(0, runs),
+                watch,
                 checkpoint=saves,
                 progress=progress,
                 callback=callback,

@@ -13,6 +13,7 @@ from rrmd_jax.drivers.epochs import EpochCourse
 from rrmd_jax.drivers.groups import make_groups
 from rrmd_jax.methods.status import Status
 from rrmd_jax.objectives.objective import Objective
+from rrmd_jax.rows.watching import Watch
 
 
 class Stepper:
@@ -31,6 +32,7 @@ class Stepper:
     ) -> None:
         (group,) = make_groups(f, x0, solvers, trees.take_keys(key, None), epochs, 1)
         self._arguments = loop.Job(f, x0), group.shared, group.tasks
+        self._watch = None if tracing.is_transformed() else Watch(f.data)
         self._runs = loop.start(*self._arguments)
         self._count = len(solvers)
         self.finished: Any = 0
@@ -38,11 +40,12 @@ class Stepper:
     def advance(self, until: ArrayLike) -> None:
         """Go on until so many epochs have been finished, or every run has diverged."""
         job, *group = self._arguments
-        if tracing.is_transformed():
+        if self._watch is None or tracing.is_transformed():
             self._runs = loop.advance(job, *group, self._runs, (self.finished, until))
         else:
             course = EpochCourse(job, [tuple(group)], int(until))  # pyright: ignore[reportArgumentType]
-            (self._runs,) = host.run(course, loop.Epochs(int(self.finished), [self._runs])).runs
+            start = loop.Epochs(int(self.finished), [self._runs])
+            (self._runs,) = host.run(course, start, self._watch).runs
         self.finished = until
 
     def epochs_run(self) -> int:

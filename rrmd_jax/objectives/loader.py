@@ -1,7 +1,7 @@
 """Batches for training loops written in Python."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax._util import arrays, checks, stored_arrays, trees
+from rrmd_jax._util import arrays, backing, checks, stored_arrays, trees
 from rrmd_jax.orders.epochs import Order, as_order, as_part, epoch_indices, require_stateless
 from rrmd_jax.rows.storing import count_rows
 
@@ -30,8 +30,8 @@ def batches(
 
     Args:
         data: A pytree of arrays with n rows each. NumPy arrays stay on the host, memory maps and
-            HDF5 data sets on the disk. Masks and pandas' labels are kept, and a sparse matrix gives
-            dense batches.
+            HDF5 data sets on the disk. Masks, pandas' labels and pyarrow's types are kept, and a
+            sparse matrix gives dense batches.
         batch_size: The rows in a batch.
         key: The random key of the whole run.
         epochs: The number of passes over the data.
@@ -54,7 +54,7 @@ def batches(
     epochs = checks.count("epochs", epochs, least=0)
     steps = math.ceil(n / batch_size)
     finished, taken = divmod(checks.count("start", start, least=0), steps)
-    data = arrays.map_named(_as_source, "data", data)
+    readers = arrays.map_named(_reader, "data", data)
 
     # An inner generator, so that bad arguments are refused at the call.
     def generate() -> Iterator[PyTree]:
@@ -62,9 +62,20 @@ def batches(
             rows = np.asarray(epoch_indices(order, key, epoch, n))
             for first in range(taken * batch_size if epoch == finished else 0, n, batch_size):
                 batch = rows[first : first + batch_size]
-                yield jax.tree.map(lambda leaf, batch=batch: _take(leaf, batch), data)
+                yield jax.tree.map(lambda read, batch=batch: read(batch), readers)
 
     return generate()
+
+
+def _reader(name: str, leaf: Any) -> Callable[[np.ndarray], Any]:
+    source = _as_source(name, leaf)
+    files = backing.of(name, leaf, source)
+
+    def read(rows: np.ndarray) -> Any:
+        with files.reading():
+            return _take(source, rows)
+
+    return read
 
 
 def _as_source(name: str, leaf: Any) -> Any:
@@ -80,7 +91,9 @@ def _take(source: Any, rows: np.ndarray) -> Any:
     if arrays.is_sparse(source) or trees.is_key(source):
         return arrays.dense(source[rows])
     if hasattr(type(source), "take") and not isinstance(source, np.ndarray):
-        return source.take(rows, axis=0)
+        # pyarrow's arrays and tables, and pandas' wrappers of them, have only rows to take.
+        has_axes = hasattr(source, "ndim") and source.ndim > 1
+        return source.take(rows, axis=0) if has_axes else source.take(rows)
     found = stored_arrays.take(source, rows)
     # A view would let a change to a batch change the data.
     return (

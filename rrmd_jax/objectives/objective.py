@@ -28,7 +28,7 @@ def _jit_over_rows(method: Callable) -> Callable:
 
     @functools.wraps(method)
     def checked(self: "Objective", x: PyTree, rows: Rows = None) -> PyTree:
-        batch = None if rows is None else as_batch(rows, self.size)
+        batch = None if rows is None else self.row_table.own(as_batch(rows, self.size))
         return compiled(self, points.read("x", x), batch)
 
     checked.lower = jax.jit(method).lower  # pyright: ignore[reportAttributeAccessIssue]

@@ -40,6 +40,7 @@ def epoch_indices(order: Order, key: Key[Array, ""], epoch: ArrayLike, n: int) -
         True
     """
     order, key, n = as_order(order), checks.random_keys("key", key), checks.count("n", n)
+    checks.row_count("n asks for", n)
     if not checks.is_traced(epoch):
         epoch = checks.count("epoch", epoch, least=0)
     epoch = jnp.asarray(epoch, jnp.int32)

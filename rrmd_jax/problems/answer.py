@@ -19,6 +19,7 @@ from rrmd_jax.methods.status import Status
 from rrmd_jax.problems import inputs
 from rrmd_jax.problems.base import Problem, certify_reading
 from rrmd_jax.rows import chunks, stores
+from rrmd_jax.rows.watching import Watch
 
 _WORDS: dict[Status, Any] = {
     Status.CONVERGED: "converged",
@@ -109,7 +110,7 @@ def solve(
     task = Task.of(f, domain, start, None, x_tol, passes - checking, key, goal)
     # Nobody edits these losses. Where a pass is quick, the host would take as long as it does.
     is_quick = not chunks.is_large(stores.listed(f.data))
-    result = on_host(NewtonCourse(task, in_stretches=is_quick), progress=progress)
+    result = on_host(NewtonCourse(task, in_stretches=is_quick), Watch(f.data), progress=progress)
     solution, status = result.solution(task), Status(int(result.status))
 
     value, certificate = result.point.value, np.inf

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from rrmd_jax._util import points
+from rrmd_jax._util import points, trees
 from rrmd_jax.backend.products import xla
 from rrmd_jax.rows.chosen import Chosen
 
@@ -26,7 +26,10 @@ class Batch(eqx.Module):
     scale: Float[ArrayLike, ""]  # 1/B, or NaN if a row does not exist
     size: int = eqx.field(static=True)
     least: int = eqx.field(static=True, default=0)  # the count of the epoch's short batch
-    fetched: dict[str, Chosen] | None = None  # its rows of streamed arrays, if they have come
+    # Its rows of streamed arrays, by their places in the data, if they have come.
+    fetched: dict[int, Chosen] | None = None
+    # Of what tells the table that fetched them from others.
+    fetcher: trees.Unkeyed | None = eqx.field(static=True, default=None)
 
     @property
     def rows(self) -> Int[Array, " b"]:
@@ -90,7 +93,7 @@ def piece_of(batch: Batch, start: Array, size: int) -> Batch:
     where = part(batch.where) if batch.where.ndim else batch.where + start
     count = None if batch.count is None else batch.count - start.astype(jnp.int32)
     fetched = batch.fetched and {key: one.piece(start, size) for key, one in batch.fetched.items()}
-    return Batch(where, count, part(batch.factors), batch.scale, size, fetched=fetched)
+    return Batch(where, count, part(batch.factors), batch.scale, size, 0, fetched, batch.fetcher)
 
 
 def adjacent(size: int, count: Array | None = None) -> Batch:

@@ -169,9 +169,9 @@ def evened(most: int, count: int) -> int:
     return math.ceil(count / math.ceil(count / most))
 
 
-def of_block(hosts: Sequence[Any]) -> int:
+def of_block(layouts: Sequence[Any]) -> int:
     """The most rows to fetch at once, unless one batch has more."""
-    return max(1, min(BLOCK_BYTES // max(1, sum(host.row_bytes for host in hosts)), _BLOCK_ROWS))
+    return max(1, min(BLOCK_BYTES // max(1, sum(one.row_bytes for one in layouts)), _BLOCK_ROWS))
 
 
 def of_sample(unknowns: int) -> int:

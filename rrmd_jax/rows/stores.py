@@ -28,11 +28,6 @@ class Store(eqx.Module):
     def on_device(self) -> Array | Csr | None: ...
 
     @property
-    def on_host(self) -> Any:
-        """The `HostRows` to be called for before rows are read, if there are any."""
-        return None
-
-    @property
     def is_sparse(self) -> bool:
         return False
 

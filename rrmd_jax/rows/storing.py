@@ -33,7 +33,7 @@ def count_rows(data: PyTree) -> int:
     if not any(lengths.values()):
         raise ValueError("data has no rows: give arrays with at least one.")
     indexes.require_aligned(leaves)
-    return next(iter(lengths.values()))
+    return checks.row_count("data has", next(iter(lengths.values())))
 
 
 def stored(data: PyTree, stream: bool, weights: Any = None) -> PyTree:
@@ -41,20 +41,23 @@ def stored(data: PyTree, stream: bool, weights: Any = None) -> PyTree:
     if not isinstance(stream, bool | np.bool_):
         raise TypeError(f"stream must be a bool, got {stream!r}.")
     count_rows(data)
+    streams: dict[int, Streamed] = {}  # An array that the data holds twice is read once.
 
     def store(name: str, leaf: Any) -> Any:
-        if isinstance(leaf, SparseMatrix) and checks.is_traced(leaf):
+        if is_store(leaf) and checks.is_traced(leaf):
             return leaf
         given = leaf.given() if is_store(leaf) else leaf
         if stream and not arrays.is_sparse(given) and _stays_on_host(given):
-            return Streamed.of(name, given)
+            if id(given) not in streams:
+                streams[id(given)] = Streamed.of(name, given)
+            return streams[id(given)]
         array = precision.fit_data(name, arrays.read(name, given, sparse=True, keys=True))
         if (row := _first_nan(array, weights)) is not None:
             raise ValueError(f"{name} has NaN in row {row}: drop that row or fill it in.")
         if not arrays.is_sparse(array):
             return array if isinstance(array, jax.Array) else fetching.copied(array)
         if stream and not fetching.is_on_host() and _stays_on_host(array.data):
-            return Streamed(HostSparse(array))
+            return Streamed.at(HostSparse(array))
         is_kept = isinstance(leaf, SparseMatrix) and leaf.given_dtype == array.dtype
         return leaf if is_kept else SparseMatrix.of(name, array)
 

@@ -18,7 +18,8 @@ from rrmd_jax.backend import platform
 from rrmd_jax.rows import blocks, chunks, stores
 from rrmd_jax.rows.batch import Batch, adjacent, piece_of
 from rrmd_jax.rows.chosen import Chosen, is_chosen
-from rrmd_jax.rows.streamed import HostRows, Pages
+from rrmd_jax.rows.layouts import PagedLayout
+from rrmd_jax.rows.streamed import Streamed
 
 
 class Taken(NamedTuple):
@@ -62,6 +63,10 @@ class AbstractTable(eqx.Module):
     def each(self, summed: Summed, batch: Batch) -> PyTree:
         """`summed` of each row by itself and without the batch's mask, along a new first axis."""
 
+    def own(self, batch: Batch) -> Batch:
+        """The batch without any rows that have been fetched for another table."""
+        return batch
+
     def scan(
         self, step: Callable[[PyTree, Batch], PyTree], state: PyTree, batches: Batch
     ) -> PyTree:
@@ -93,8 +98,14 @@ class RowTable(AbstractTable):
         return self.stores[0].shape[0]
 
     @property
-    def hosts(self) -> list[HostRows]:
-        return [store.on_host for store in self.stores if store.on_host is not None]
+    def streams(self) -> dict[int, Streamed]:
+        """The streamed arrays, by their places among the `stores`."""
+        return {i: store for i, store in enumerate(self.stores) if isinstance(store, Streamed)}
+
+    def own(self, batch: Batch) -> Batch:
+        if batch.fetcher is None or batch.fetcher.value == self._identity():
+            return batch
+        return dataclasses.replace(batch, fetched=None, fetcher=None)
 
     def take(self, batch: Batch, ahead: Batch | None = None) -> Taken:
         """The batch's rows. The batch `ahead` will be asked for next."""
@@ -103,12 +114,13 @@ class RowTable(AbstractTable):
             later = None if ahead is None else ahead.rows
             fetched = fetched | blocks.fetch(missing, batch.rows, later, self.stand_in)
 
-        def choose(store: stores.Store) -> Chosen:
+        def choose(place: int, store: stores.Store) -> Chosen:
             if store.on_device is None:
-                return fetched[store.on_host.key]
+                return fetched[place]
             return Chosen(store.on_device, batch.where, self.stand_in, batch.size, store.dtype)
 
-        data = jax.tree.map(choose, stores.stores_of(self.data), is_leaf=stores.is_store)
+        structure = jax.tree.structure(self.data, stores.is_store)
+        data = structure.unflatten([choose(*pair) for pair in enumerate(self.stores)])
         weights, numbers = batch.take((self.weights, self.numbers))
         return Taken(data, weights, numbers, batch.mask)
 
@@ -127,7 +139,7 @@ class RowTable(AbstractTable):
     def total_of_first(self, summed: Summed, count: Array | None, x: PyTree, runs: int) -> PyTree:
         """`total` of the first `count` rows, or of all."""
         batch = adjacent(self.size, count)
-        most = chunks.of_block(hosts) if (hosts := self._missing(batch)) else self.size
+        most = _block_rows(missing) if (missing := self._missing(batch)) else self.size
         sizes = chunks.of_pass(self.size, lambda: self._cost(summed), self.stores, x, runs)
         return platform.with_size(
             lambda size: self._in_chunks(summed, batch, size), *(min(n, most) for n in sizes)
@@ -154,10 +166,10 @@ class RowTable(AbstractTable):
         self, step: Callable[[PyTree, Batch], PyTree], state: PyTree, batches: Batch
     ) -> PyTree:
         """If rows have to be fetched, the loop is cut into blocks of batches."""
-        if not (hosts := self.hosts):
+        if not self.streams:
             return super().scan(step, state, batches)
         count = jnp.shape(batches.scale)[0]
-        length = min(count, max(1, chunks.of_block(hosts) // batches.size))
+        length = min(count, max(1, _block_rows(self.streams) // batches.size))
         whole_blocks, rest = divmod(count, length)
 
         def block(start: Array | int, length: int) -> Batch:
@@ -174,25 +186,33 @@ class RowTable(AbstractTable):
     def _scan_block(
         self, step: Callable, state: PyTree, batches: Batch, ahead: Array | None
     ) -> PyTree:
-        fetched = blocks.fetch(self.hosts, batches.rows, ahead, self.stand_in)
+        fetched = blocks.fetch(self.streams, batches.rows, ahead, self.stand_in)
         # The steps have to depend on the paging, or it would be compiled away.
-        paged = {host.key for host in self.hosts if isinstance(host, Pages)}
-        zero = sum(fetched.pop(key).read().min() for key in sorted(paged))
+        paged = [i for i, stream in self.streams.items() if isinstance(stream.layout, PagedLayout)]
+        zero = sum(fetched.pop(key).read().min() for key in paged)
+        fetcher = trees.Unkeyed(self._identity())
 
         def one(state: PyTree, turn: tuple[Batch, Array]) -> tuple[PyTree, None]:
             batch, start = turn
             own = {key: rows.piece(start, batch.size) for key, rows in fetched.items()}
-            return step(state, dataclasses.replace(batch, fetched=own)), None
+            return step(state, dataclasses.replace(batch, fetched=own, fetcher=fetcher)), None
 
         starts = batches.size * jnp.arange(len(batches.where), dtype=jnp.uint32)
         return lax.scan(
             one, state, (dataclasses.replace(batches, where=batches.where + zero), starts)
         )[0]
 
-    def _missing(self, batch: Batch) -> list[HostRows]:
+    def _missing(self, batch: Batch) -> dict[int, Streamed]:
         """The arrays whose rows have yet to be fetched."""
-        hosts = (store.on_host for store in self.stores if store.on_device is None)
-        return [host for host in hosts if host.key not in (batch.fetched or {})]
+        return {
+            place: stream
+            for place, stream in self.streams.items()
+            if stream.on_device is None and place not in (batch.fetched or {})
+        }
+
+    def _identity(self) -> dict[int, int]:
+        """Within one trace, tables that agree in this stream the same arrays."""
+        return {place: id(stream.ticket.number) for place, stream in self.streams.items()}
 
     def _cost(self, summed: Summed) -> chunks.Cost:
         rows = jax.ShapeDtypeStruct((chunks.TRIAL_ROWS,), jnp.uint32)
@@ -230,3 +250,7 @@ class RowTable(AbstractTable):
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, starts[0]))
         total, _ = lax.scan(lambda sum_, at: (trees.add(sum_, part(at)), None), zeros, starts)
         return total
+
+
+def _block_rows(streams: dict[int, Streamed]) -> int:
+    return chunks.of_block([stream.layout for stream in streams.values()])

@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
+import pyarrow as pa
 import pytest
 from least_squares import assert_same_bits
 
@@ -170,3 +172,32 @@ def test_batches_start_part_way_without_reading_those_before(start):
     found = list(rr.batches(source, 4, start=start, **options))
     assert_same_bits(found, list(rr.batches(np.arange(N), 4, **options))[start:])
     assert len(source.reads) == len(found)
+
+
+@pytest.mark.parametrize("kind", ["array", "chunked array", "table", "pandas"])
+def test_batches_of_pyarrow(kind):
+    numbers = pa.array(np.arange(N))
+    data = {
+        "array": numbers,
+        "chunked array": pa.chunked_array([numbers[:9], numbers[9:]]),
+        "table": pa.table({"a": numbers, "b": numbers}),
+        "pandas": pd.array(numbers, pd.ArrowDtype(numbers.type)),
+    }[kind]
+    found = [
+        np.asarray(batch).reshape(len(batch), -1)[:, 0] for batch in rr.batches(data, 9, key=KEY)
+    ]
+    np.testing.assert_array_equal(np.concatenate(found), rr.epoch_indices("reshuffle", KEY, 0, N))
+
+
+@pytest.mark.parametrize("n", [2**31, 2**32 + 5])
+def test_more_rows_than_can_be_numbered_are_refused_unread(n):
+    source = Logged(np.broadcast_to(np.float32(1), (n,)))
+    for use in (
+        lambda: rr.FiniteSum(jnp.multiply, source, stream=True),
+        lambda: rr.BatchSum(lambda x, batch, key: x, source.array),
+        lambda: rr.batches(source, 4, key=KEY),
+        lambda: rr.epoch_indices("incremental", KEY, 0, n),
+    ):
+        with pytest.raises(ValueError, match=f"{n:,} rows, and the limit is 2³¹ − 1"):
+            use()
+    assert not source.reads

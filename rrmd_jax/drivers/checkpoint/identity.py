@@ -25,7 +25,7 @@ from rrmd_jax.kernels import Kernel
 from rrmd_jax.methods import traits
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.rows import chunks, stores
-from rrmd_jax.rows.streamed import HostArray
+from rrmd_jax.rows.streamed import Streamed
 
 DATA, START = "problem (the data)", "problem (x0)"
 
@@ -103,7 +103,7 @@ def checksums(tree: PyTree, sparse_parts: Callable | None = None) -> list[str]:
     def arrays_of(store: stores.Store) -> Sequence[Any]:
         if store.is_sparse:
             return (sparse_parts or _csr_parts)(store.given())
-        return [store.on_host if store.on_device is None else store.on_device]
+        return [store if store.on_device is None else store.on_device]
 
     found = (array for store in stores.listed(tree) for array in arrays_of(store))
     return [f"{array.dtype}{list(array.shape)} {_crc(array):08x}" for array in found]
@@ -122,9 +122,9 @@ def _csr_parts(matrix: Any) -> list[np.ndarray]:
 
 def _crc(array: Any) -> int:
     pieces = [array]
-    if isinstance(array, HostArray):
-        n, rows = array.shape[0], chunks.of_block([array])
-        pieces = (array.read(np.arange(i, min(i + rows, n)))[0] for i in range(0, n, rows))
+    if isinstance(array, Streamed):
+        n, rows, host = array.shape[0], chunks.of_block([array.layout]), array.host
+        pieces = (host.read(np.arange(i, min(i + rows, n)))[0] for i in range(0, n, rows))
     elif isinstance(array, jax.Array) and not array.is_fully_replicated and array.ndim:
         # Data that is split over devices may be too large for one host.
         rows = max(1, len(array) * chunks.BLOCK_BYTES // max(1, trees.byte_size(array)))

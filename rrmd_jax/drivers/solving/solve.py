@@ -25,6 +25,7 @@ from rrmd_jax.kernels.geometry import Geometry, as_geometry
 from rrmd_jax.methods.status import Reason, Status
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start, overridden
+from rrmd_jax.rows.watching import Watch
 
 DEFAULT_PASSES = 10_000
 # A little under half of the digits, which is what a minimum's values can resolve.
@@ -90,12 +91,12 @@ def solve(
     if tracing.is_transformed():
         solution = implicit.differentiable_run(task)
     else:
-        course, saves = NewtonCourse(task), None
+        course, watch, saves = NewtonCourse(task), Watch(f.data), None
         if checkpoint is not None:
             saves = NewtonCheckpoint(
                 checkpoint, identity.of_solve(f, x0, kernel, l1, accuracy, key), course
             )
-        result = on_host(course, checkpoint=saves, progress=progress, callback=callback)
+        result = on_host(course, watch, checkpoint=saves, progress=progress, callback=callback)
         if advice := explain(task, result):
             warnings.warn(advice, RuntimeWarning, stacklevel=2)
         solution = dataclasses.replace(result.solution(task), status=Status(int(result.status)))
@@ -105,7 +106,7 @@ def solve(
     return dataclasses.replace(solution, params=geometry.domain.interior(solution.params))
 
 
-def on_host(course: NewtonCourse, **options: Any) -> Result:
+def on_host(course: NewtonCourse, watch: Watch, **options: Any) -> Result:
     """The run, with the options of `host.run`. It raises if it cannot start."""
     start = course.start()
     reason, value = start.state.get(lambda state: (state.reason, state.point.value))
@@ -115,7 +116,7 @@ def on_host(course: NewtonCourse, **options: Any) -> Result:
             f"{fault or f'The objective at x0 is {value}'}: start where the loss is finite and "
             "smooth for every row, and look for infinities in the data."
         )
-    return course.result(host.run(course, start, **options))
+    return course.result(host.run(course, start, watch, **options))
 
 
 def _check_problem(f: FiniteSum, x0: PyTree, kernel: Geometry, l1: PyTree) -> None:
