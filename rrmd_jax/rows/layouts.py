@@ -14,7 +14,7 @@ from rrmd_jax.rows.chosen import Chosen
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout(abc.ABC):
+class BlockLayout(abc.ABC):
     """The form in which blocks of rows arrive."""
 
     shape: tuple[int, ...]
@@ -34,12 +34,12 @@ class Layout(abc.ABC):
         return Chosen(block[0], jnp.uint32(0), None, len(block[0]), self.dtype)
 
 
-class DenseLayout(Layout):
+class DenseLayout(BlockLayout):
     def block_types(self, count: int) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct((count, *self.shape[1:]), self.dtype)]
 
 
-class PagedLayout(Layout):
+class PagedLayout(BlockLayout):
     """The device reads the rows in place, so a block is only a zero for each."""
 
     def block_types(self, count: int) -> list[jax.ShapeDtypeStruct]:
@@ -47,7 +47,7 @@ class PagedLayout(Layout):
 
 
 @dataclasses.dataclass(frozen=True)
-class SparseLayout(Layout):
+class SparseLayout(BlockLayout):
     """A block holds each of its rows once, so the longest rows bound its size."""
 
     value_dtype: np.dtype

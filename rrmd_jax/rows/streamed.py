@@ -15,7 +15,7 @@ from jaxtyping import Array
 from rrmd_jax._util import arrays, backing, precision, stored_arrays
 from rrmd_jax.backend import fetching
 from rrmd_jax.rows import sparse
-from rrmd_jax.rows.layouts import DenseLayout, Layout, PagedLayout, SparseLayout
+from rrmd_jax.rows.layouts import BlockLayout, DenseLayout, PagedLayout, SparseLayout
 from rrmd_jax.rows.stores import Store
 from rrmd_jax.rows.tickets import Ticket
 
@@ -30,7 +30,7 @@ _PENDING_LOCK = threading.Lock()
 class HostRows(abc.ABC):
     """The host's side of a streamed array."""
 
-    layout: Layout
+    layout: BlockLayout
 
     def __init__(self, given: Any) -> None:
         self.given = given
@@ -128,7 +128,7 @@ class Streamed(Store):
     """Rows on the host. A CPU may read them `in_place`, as it can those of a memory map."""
 
     ticket: Ticket  # of the `HostRows`
-    layout: Layout = eqx.field(static=True)
+    layout: BlockLayout = eqx.field(static=True)
     in_place: Array | None = None
 
     @classmethod

@@ -194,7 +194,7 @@ def test_more_rows_than_can_be_numbered_are_refused_unread(n):
     source = Logged(np.broadcast_to(np.float32(1), (n,)))
     for use in (
         lambda: rr.FiniteSum(jnp.multiply, source, stream=True),
-        lambda: rr.BatchSum(lambda x, batch, key: x, source.array),
+        lambda: rr.BatchSum(lambda x, batch, key, state: (x, state), source.array),
         lambda: rr.batches(source, 4, key=KEY),
         lambda: rr.epoch_indices("incremental", KEY, 0, n),
     ):
