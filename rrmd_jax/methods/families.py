@@ -132,7 +132,14 @@ def _known_by_trace(f: Objective, x0: PyTree, family: Family, key: Array) -> Fam
 def _fingerprint(
     method: Method, f: Objective, x0: PyTree, key: Array, step: float | None = None
 ) -> tuple[Fingerprint, Hashable]:
-    """That of a method's code as it is now, at this step or at any, and its state's structure."""
+    found, state = traces(method, f, x0, key, step)
+    return fingerprints.of_traces(*found), state
+
+
+def traces(
+    method: Method, f: Objective, x0: PyTree, key: Array, step: float | None = None
+) -> tuple[list, Hashable]:
+    """Those of a method's code as it is now, at this step or at any, and its state's structure."""
 
     def init(method: Method, f: Objective, x0: PyTree, key: Array, any_step: Array) -> Any:
         return method.init(f, x0, key, step or any_step)
@@ -145,7 +152,7 @@ def _fingerprint(
     with fusing.inlined():
         first, state = jax.make_jaxpr(init, return_shape=True)(method, f, x0, key, any_step)
         later = jax.make_jaxpr(epoch)(method, f, state, any_step)
-    return fingerprints.of_traces(first, later), jax.tree.structure(state)
+    return [first, later], jax.tree.structure(state)
 
 
 def _is_weak(leaf: Any) -> bool:

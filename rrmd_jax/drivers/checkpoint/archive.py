@@ -26,6 +26,7 @@ _HEADER = "header.json"
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, TypeError, ValueError)
 # Two platforms agree to so many eps on a step size, and on a value that a kernel or a loss gives.
 _STEP_ROUNDINGS, _VALUE_ROUNDINGS = 8, 1000
+_HAND_OVER = "Let the callback compute only from arrays and Python code that are in memory"
 
 Saved = TypeVar("Saved")
 
@@ -35,8 +36,7 @@ class Checkpoint(abc.ABC, Generic[Saved]):
 
     Args:
         path: The file.
-        header: What tells the call from others. It has `arguments` and `functions`, as `identity`
-            gives them.
+        header: What tells the call from others. It has the sections that `identity` gives.
         data: The objective's.
         mesh: The devices, whose first process writes the file.
     """
@@ -92,7 +92,11 @@ class Checkpoint(abc.ABC, Generic[Saved]):
         if self.path.exists():
             header, arrays = self._read()
             self._require_same_call(header)
+            self._require_same_callbacks(header)
             reached = self.restored(header, arrays, fresh)
+        elif doubt := _doubt(self.header):
+            message = f"checkpoint {self.path} will not be resumed, since it {doubt}. {_HAND_OVER}."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         done = self.progress(reached)
         if devices.agree(np.int32(done), self.mesh) != done:
             raise ValueError(f"checkpoint {self.path} must lie where every process can read it.")
@@ -159,6 +163,34 @@ class Checkpoint(abc.ABC, Generic[Saved]):
                 # Other software may round a computed start differently, so its values decide.
                 if same_software or name != identity.START:
                     self.refuse(f"is from a different {name}")
+
+    def _require_same_callbacks(self, header: dict) -> None:
+        if doubt := _doubt(self.header) or _doubt(header):
+            self.refuse(doubt, f"{_HAND_OVER}, and name another file")
+        ours, theirs = self.header["callbacks"], header.get("callbacks")
+        if theirs is None:
+            if ours:
+                message = (
+                    f"checkpoint {self.path} is from a release that kept no record of host "
+                    f"callbacks, so a change to one in the {next(iter(ours))} may go unnoticed."
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return
+        # Other software may trace a function more often, or in another order.
+        form = list if header["software"] == self.header["software"] else set
+        for name in ours | theirs:
+            if form(ours.get(name, ())) != form(theirs.get(name, ())):
+                self.refuse(
+                    f"is from a different {name}: a host callback's code has changed, or a "
+                    "variable that it uses"
+                )
+
+
+def _doubt(header: dict) -> str | None:
+    """Why a call cannot be told from another, if it cannot."""
+    for name, used in header.get("unverifiable", {}).items():
+        return f"cannot verify the {name}, where a host callback uses {used}"
+    return None
 
 
 def is_close(old: Any, new: Any, *, used: int | None, steps: bool = False) -> bool:

@@ -14,7 +14,7 @@ import jax.extend
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
-from rrmd_jax._util import fingerprints, tracing, trees
+from rrmd_jax._util import callbacks, fingerprints, tracing, trees
 from rrmd_jax._util.functions import unwrap
 from rrmd_jax.backend.products import native
 from rrmd_jax.drivers import devices
@@ -22,7 +22,7 @@ from rrmd_jax.drivers.checkpoint import padded_rows
 from rrmd_jax.drivers.groups import Group
 from rrmd_jax.drivers.loop import Job
 from rrmd_jax.kernels import Kernel
-from rrmd_jax.methods import traits
+from rrmd_jax.methods import families, traits
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.rows import chunks, stores
 from rrmd_jax.rows.streamed import Streamed
@@ -48,29 +48,30 @@ def arguments(
 
 def functions(
     f: Objective, x0: PyTree, solvers: Sequence[Any], job: Job, groups: Sequence[Group]
-) -> dict[str, str]:
-    """Digests of what the functions compute, which only the same `software` can compare."""
-    # For other solvers, the digest of their code has the loss in it.
+) -> dict[str, dict]:
+    """The sections of a header that stand for the user's functions."""
+    # For other solvers, the trace of their code has the loss in it.
     size = next((s.batch_size for s in solvers if traits.of(s).carries_training), None)
     found = _losses(f, x0, size)
     if job.record is not None:
-        found["record"] = _digest(job.record, x0)
+        found["record"] = _traces(job.record, x0)
     key = jax.ShapeDtypeStruct((), groups[0].tasks.key.dtype)
     for index, solver in enumerate(solvers):
         for name, call in traits.of(solver).functions(x0, key, f.size).items():  # pyright: ignore[reportArgumentType]
-            found[solver_part(index, name)] = _digest(*call)
-    return found | {solver_part(int(g.members[0]), "code"): g.shared.code for g in groups}
+            found[solver_part(index, name)] = _traces(*call)
+    for group in (group for group in groups if group.shared.code):
+        first = eqx.combine(group.shared, jax.tree.map(lambda leaf: leaf[0, 0], group.tasks.method))
+        found[solver_part(int(group.members[0]), "code")] = families.traces(first, f, x0, key)[0]  # pyright: ignore[reportArgumentType]
+    return _digests(found)
 
 
 def of_solve(
     f: Objective, x0: PyTree, kernel: Kernel, l1: PyTree, tol: float, key: Key[Array, ""]
 ) -> dict[str, dict]:
-    """The `arguments` and the `functions` of a call of `solve`."""
+    """The `arguments` of a call of `solve`, and the sections that stand for its functions."""
     settings = {"kernel": type(kernel).__name__, "l1": _plain(l1), "tol": tol}
-    return {
-        "arguments": _problem(f, x0, key) | settings,
-        "functions": _losses(f, x0, None) | {"kernel": _digest(kernel.mirror, x0)},
-    }
+    traces = _losses(f, x0, None) | {"kernel": _traces(kernel.mirror, x0)}
+    return {"arguments": _problem(f, x0, key) | settings} | _digests(traces)
 
 
 def _problem(f: Objective, x0: PyTree, keys: Array) -> dict[str, Any]:
@@ -78,9 +79,9 @@ def _problem(f: Objective, x0: PyTree, keys: Array) -> dict[str, Any]:
     return {DATA: checksums(f.data), START: checksums(x0), "key": checksums(keys)} | fixed
 
 
-def _losses(f: Objective, x0: PyTree, batch_size: int | None) -> dict[str, str]:
+def _losses(f: Objective, x0: PyTree, batch_size: int | None) -> dict[str, list]:
     calls = f.loss_calls(x0, batch_size)
-    return {f"problem (the {name})": _digest(*call) for name, call in calls.items()}
+    return {f"problem (the {name})": _traces(*call) for name, call in calls.items()}
 
 
 def solver_part(index: int, name: str) -> str:
@@ -150,5 +151,22 @@ def _plain(setting: Any) -> Any:
     ]
 
 
-def _digest(function: Callable, *arguments: Any) -> str:
-    return fingerprints.of_function(unwrap(function), *tracing.abstract(arguments)).digest
+def _traces(function: Callable, *arguments: Any) -> list:
+    return fingerprints.traces_of(unwrap(function), *tracing.abstract(arguments))
+
+
+def _digests(traces: dict[str, list]) -> dict[str, dict]:
+    """The sections that tell traced functions apart.
+
+    Only the same `software` can compare the `functions`, but any can their `callbacks`. Of a
+    function that is `unverifiable`, it says what its callback uses.
+    """
+    found: dict[str, dict] = {"functions": {}, "callbacks": {}, "unverifiable": {}}
+    for name, some in traces.items():
+        found["functions"][name], called = fingerprints.of_results(*some)
+        try:
+            if digests := [callbacks.digest(c) for c in called if not callbacks.only_checks(c)]:
+                found["callbacks"][name] = digests
+        except callbacks.UnverifiableError as error:
+            found["unverifiable"][name] = str(error)
+    return found

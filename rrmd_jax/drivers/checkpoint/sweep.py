@@ -39,7 +39,7 @@ class SweepCheckpoint(Checkpoint[Epochs]):
             "epochs": job.epochs,
             "groups": [group.members.tolist() for group in groups],
             "arguments": identity.arguments(f, x0, solvers, keys, job),
-            "functions": identity.functions(f, x0, solvers, job, groups),
+            **identity.functions(f, x0, solvers, job, groups),
             "whole_state": True,
         }
         super().__init__(path, header, f.data, job.mesh)
