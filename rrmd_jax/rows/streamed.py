@@ -98,8 +98,6 @@ class Pages(HostArray):
 class HostSparse(HostRows):
     """A sparse matrix."""
 
-    layout: SparseLayout  # pyright: ignore[reportIncompatibleVariableOverride]
-
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix)
         self.csr = csr = sparse.on_host(matrix)
@@ -119,6 +117,7 @@ class HostSparse(HostRows):
 
     def read(self, rows: np.ndarray) -> list[np.ndarray]:
         distinct, places = np.unique(rows, return_inverse=True)
+        assert isinstance(self.layout, SparseLayout)
         block = sparse.compressed(self.csr, distinct, self.layout.capacity(len(rows)))
         offsets = np.pad(block.offsets, (0, len(rows) - len(distinct)), "edge")
         return [places.astype(np.uint32), offsets, block.columns, block.values]  # pyright: ignore[reportReturnType]

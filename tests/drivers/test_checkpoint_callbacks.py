@@ -119,6 +119,23 @@ def test_a_callback_counts_wherever_it_is(tmp_path, place):
         minimize(path=tmp_path / "run", **place(2))
 
 
+@pytest.mark.parametrize("read", [lambda get, x: get(), on_host], ids=["traced", "callback"])
+def test_a_subclass_s_own_gradient_counts(tmp_path, read):
+    class Pulled(rr.FiniteSum):
+        def grad(self, x, rows=None):
+            return super().grad(x, rows) - read(lambda: pull, x)
+
+    def run(epochs):
+        f = Pulled(lambda x, row: x**2 / 2, np.zeros(2))
+        return rr.minimize(f, 0.0, SOLVER, epochs=epochs, key=KEY, checkpoint=tmp_path / "run")
+
+    pull = 4
+    assert [run(epochs).params for epochs in (2, 3)] == [3, 3.5]
+    pull = -4
+    with pytest.raises(ValueError, match=r"different problem \(the method grad\)"):
+        run(4)
+
+
 def test_callbacks_that_give_nothing_do_not_count(tmp_path):
     def loss(x, row):
         jax.debug.callback(seen.append, x)

@@ -23,7 +23,8 @@ from rrmd_jax.drivers.groups import Group
 from rrmd_jax.drivers.loop import Job
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.methods import families, traits
-from rrmd_jax.objectives.objective import Objective
+from rrmd_jax.objectives.finite_sum import FiniteSum
+from rrmd_jax.objectives.objective import Objective, overridden
 from rrmd_jax.rows import chunks, stores
 from rrmd_jax.rows.streamed import Streamed
 
@@ -53,6 +54,10 @@ def functions(
     # For other solvers, the trace of their code has the loss in it.
     size = next((s.batch_size for s in solvers if traits.of(s).carries_training), None)
     found = _losses(f, x0, size)
+    # A subclass may use more than its loss. A `BatchSum` has no gradient outside a run.
+    if size is not None and isinstance(f, FiniteSum) and "grad" in overridden(f):
+        batch = next(iter(f.batches(np.zeros(size, int), size)))
+        found["problem (the method grad)"] = _traces(type(f).grad, f, x0, batch)
     if job.record is not None:
         found["record"] = _traces(job.record, x0)
     key = jax.ShapeDtypeStruct((), groups[0].tasks.key.dtype)
