@@ -26,7 +26,7 @@ _KNOWN_PACKAGES = frozenset(
 )
 # pandas keeps its text in the arrays of this module.
 _ARROW = "pyarrow.lib"
-# But for these, which read files or reach variables by their names.
+# Those among their functions that read files, or reach variables by their names.
 _READERS = frozenset(
     {"__import__", "eval", "exec", "globals", "input", "open"}
     | {"fromfile", "fromregex", "genfromtxt", "load", "loadtxt", "memmap", "open_memmap"}
@@ -34,6 +34,7 @@ _READERS = frozenset(
     | {"DataSource", "ExcelFile", "FortranFile", "HDFStore"}
     | {"OSFile", "input_stream", "memory_map"}
 )
+# It changes no value, unlike the rest of its module.
 _HARMLESS = "time.sleep"
 _PLAIN = (types.NoneType, types.EllipsisType, bool, int, float, complex, str, bytes)
 _DESCRIBED = (np.dtype, np.generic, jax.ShapeDtypeStruct)
