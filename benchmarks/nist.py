@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.numpy import arctan, cos, exp, pi, sin
+from jaxtyping import Array
 from scipy import optimize
 
 import rrmd_jax as rr
@@ -27,30 +28,30 @@ import rrmd_jax as rr
 _SHARE, _RESIDUAL_ROUNDING = 1e-6, 1e-12
 
 
-def _saturation(b, x):
+def _saturation(b: Array, x: Array) -> Array:
     return b[0] * (1 - exp(-b[1] * x))
 
 
-def _chwirut(b, x):
+def _chwirut(b: Array, x: Array) -> Array:
     return exp(-b[0] * x) / (b[1] + b[2] * x)
 
 
-def _cycles(b, x):
+def _cycles(b: Array, x: Array) -> Array:
     waves = ((12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8]))
     return b[0] + sum(c * cos(2 * pi * x / p) + s * sin(2 * pi * x / p) for p, c, s in waves)
 
 
-def _peaks(b, x):
+def _peaks(b: Array, x: Array) -> Array:
     first, second = (b[i] * exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5))
     return b[0] * exp(-b[1] * x) + first + second
 
 
-def _rational(b, x):
+def _rational(b: Array, x: Array) -> Array:
     degree = len(b) // 2
     return jnp.polyval(b[degree::-1], x) / (1 + x * jnp.polyval(b[:degree:-1], x))
 
 
-def _decays(b, x):
+def _decays(b: Array, x: Array) -> Array:
     return b[::2] @ exp(-b[1::2] * x)
 
 
@@ -92,13 +93,13 @@ class Regression(NamedTuple):
     certified: np.ndarray
     certified_sum: float
 
-    def residual(self, b, row):
+    def residual(self, b: Array, row: Array) -> Array:
         return self.model(b, *row[1:]) - row[0]
 
-    def residuals(self, b):
+    def residuals(self, b: Array) -> Array:
         return jax.vmap(self.residual, (None, 0))(b, self.rows)
 
-    def is_reached(self, b) -> bool:
+    def is_reached(self, b: Array) -> bool:
         rounding = _RESIDUAL_ROUNDING**2 * len(self.rows)
         total = float(np.sum(np.square(self.residuals(b))))
         return total <= (1 + _SHARE) * self.certified_sum + rounding
@@ -140,7 +141,9 @@ def main(folder: Path) -> None:
             cells = name, number, scores[-1][0], ours.status.name, costs[-1][0]
             print("|", " | ".join(map(str, (*cells, scores[-1][1], costs[-1][1]))), "|")
     print()
-    for name, score, cost in zip(("solve", "SciPy"), np.sum(scores, 0), np.transpose(costs), strict=True):
+    for name, score, cost in zip(
+        ("solve", "SciPy"), np.sum(scores, 0), np.transpose(costs), strict=True
+    ):
         print(f"{name}: {score} of {len(scores)}, median cost {np.median(cost)}, most {max(cost)}")
 
 

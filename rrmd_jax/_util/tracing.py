@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.core
 import jax.extend
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from rrmd_jax._util import replay
@@ -15,6 +18,11 @@ from rrmd_jax._util import replay
 def is_transformed() -> bool:
     """Whether this call is under jit, vmap or grad. A tracer may hide in a closure."""
     return jax.extend.core.get_opaque_trace_state() != _untransformed()
+
+
+def numpy_like() -> ModuleType:
+    """For arithmetic that is traced under a transformation, and otherwise compiles nothing."""
+    return jnp if is_transformed() else np
 
 
 @functools.cache

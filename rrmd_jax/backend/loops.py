@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -62,3 +63,39 @@ def repeat(count: int, body: Callable[[Any, PyTree], PyTree], carry: PyTree) -> 
     for index in range(count):
         carry = body(index, carry)
     return carry
+
+
+def chain(
+    turn: Callable[[PyTree], PyTree],
+    again: Callable[[PyTree, PyTree, Any], Any],
+    link: Callable[[PyTree, PyTree], PyTree],
+    start: PyTree,
+) -> tuple[PyTree, PyTree]:
+    """The first and the last outcome of one turn or more, likewise. `turn` is compiled once.
+
+    Args:
+        turn: From an input to an outcome.
+        again: From the first outcome, the last one and their number, whether to take another turn.
+        link: From the first and the last outcome to the next input.
+        start: The first input.
+    """
+    if not tracing.is_transformed():
+        first = last = turn(start)
+        count = 1
+        while again(first, last, count):
+            last, count = turn(link(first, last)), count + 1
+        return first, last
+
+    def body(carry: tuple) -> tuple:
+        count, given, first, _ = carry
+        last = traced(given)
+        first = trees.select(count == 0, last, first)
+        return count + 1, link(first, last), first, last
+
+    traced = jax.jit(turn)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, start))
+    return lax.while_loop(
+        lambda carry: (carry[0] == 0) | again(carry[2], carry[3], carry[0]),
+        body,
+        (jnp.int32(0), start, blank, blank),
+    )[2:]

@@ -161,8 +161,8 @@ class DenseModel(Model):
         return trees.replace(self, is_stale=accepted | (sample > self.sample), sample=sample)
 
     @property
-    def has_own_curvature(self) -> bool:
-        return self.pending is not None
+    def own_curvature(self) -> Curvature | None:
+        return self.pending
 
     def coupled_size(self, z: Vector) -> Vector:
         root = jnp.sqrt(self.metric)

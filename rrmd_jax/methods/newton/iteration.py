@@ -11,14 +11,16 @@ only when it is first needed. Under `jit` the same lines are traced into the bod
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from rrmd_jax._util import trees
+from rrmd_jax._util import tracing, trees
 from rrmd_jax.backend.bundles import Bundle
-from rrmd_jax.backend.loops import when
-from rrmd_jax.domains.region import Vector
-from rrmd_jax.methods.newton import damping, flatness, stopping, svrg
+from rrmd_jax.backend.loops import chain, when
+from rrmd_jax.domains.region import Scalar, Vector
+from rrmd_jax.methods.newton import correction, damping, flatness, stopping, svrg
 from rrmd_jax.methods.newton import state as newton_state
+from rrmd_jax.methods.newton.correction import Attempt
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model, projected_gradient
 from rrmd_jax.methods.newton.proposal import Proposal, propose
@@ -50,30 +52,59 @@ def iterate(
     objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
 ) -> Bundle[NewtonState]:
     """Try one step. It takes one pass, and more only if the budget has them."""
-    kind, has_plan = type(state.outline.model), state.outline.plan is not None
-    wants_curvature = state.get(lambda state: state.request.wanted)
-    state = when(wants_curvature, lambda: _with_curvature(objective, setting, state), state)
-
-    proposal = propose(setting, state)
+    kind = type(state.outline.model)
     if kind.is_complete:
-        needs_test = proposal.get(lambda proposal: proposal.needs_flatness_test)
-        proposal = when(needs_test, lambda: _tested(objective, setting, state, proposal), proposal)
-    if has_plan:
+        return _with_corrections(objective, setting, state)
+    state = _with_curvature(objective, setting, state)
+    proposal = propose(setting, state)
+    if state.outline.plan is not None:
         wants_epoch = proposal.get(lambda proposal: proposal.wants_epoch)
         proposal = when(wants_epoch, lambda: _epoch(objective, setting, state, proposal), proposal)
-
     new, curvature = kind.read(objective, proposal.get(lambda proposal: proposal.candidate.z))
-    return _conclude(setting, state, proposal, new, curvature)
+    return _conclude(setting, state, proposal, new, curvature, None)
+
+
+def _with_corrections(
+    objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
+) -> Bundle[NewtonState]:
+    """An iteration of a complete model."""
+    xp, kind = tracing.numpy_like(), type(state.outline.model)
+
+    def attempt(given: tuple[Bundle[NewtonState], Scalar]) -> Attempt:
+        """A correction has a goal, and the step itself has infinity."""
+        state, goal = _with_curvature(objective, setting, given[0]), given[1]
+        proposal, is_first = propose(setting, state), xp.isinf(goal)
+        needs_test = is_first & proposal.get(lambda proposal: proposal.needs_flatness_test)
+        proposal = when(needs_test, lambda: _tested(objective, setting, state, proposal), proposal)
+        pays = is_first | correction.is_worthwhile(correction.outlook_of(proposal), goal)
+        z = proposal.get(lambda proposal: proposal.candidate.z)
+        unread = state.get(lambda state: (state.point, state.model.own_curvature))
+        return Attempt(state, proposal, *when(pays, lambda: kind.read(objective, z), unread), pays)
+
+    def link(first: Attempt, last: Attempt) -> tuple[Bundle[NewtonState], Scalar]:
+        return _moved(setting, last.state, last.new, last.curvature), first.goal
+
+    no_goal = xp.full((), xp.inf, setting.tol.dtype)
+    with np.errstate(all="ignore"):
+        first, last = chain(attempt, correction.is_wanted, link, (state, no_goal))
+        has_succeeded = correction.has_succeeded(first, last)
+    end = when(has_succeeded, lambda: (last.new, last.curvature), (first.new, first.curvature))
+    return _conclude(setting, first.state, first.proposal, *end, last.passes)
 
 
 def _with_curvature(
     objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
 ) -> Bundle[NewtonState]:
-    if state.outline.model.has_own_curvature:
-        return _absorb(setting, state, None, None)
-    now = state.opened()
-    found = now.model.measure(objective, setting, now.point.z, now.request, now.record.steps)
-    return _absorb(setting, state, *found)
+    """The state with the curvature that its model has asked for, if any."""
+
+    def absorbed() -> Bundle[NewtonState]:
+        if state.outline.model.own_curvature is not None:
+            return _absorb(setting, state, None, None)
+        now = state.opened()
+        found = now.model.measure(objective, setting, now.point.z, now.request, now.record.steps)
+        return _absorb(setting, state, *found)
+
+    return when(state.get(lambda state: state.request.wanted), absorbed, state)
 
 
 def _tested(
@@ -116,14 +147,33 @@ def _absorb(
 
 
 @program
+def _moved(
+    setting: RunSetting, state: NewtonState, new: Point, curvature: Curvature | None
+) -> Bundle[NewtonState]:
+    """The state from which a correction starts, as if the step to `new` had been a good one."""
+    ratio, accepted = jnp.ones_like(new.value), jnp.array(True)
+    state = state._replace(
+        point=new,
+        model=state.model.updated(setting, state.point, new, curvature, ratio, accepted),
+        progress=state.progress._replace(idle_steps=jnp.int32(0)),
+        record=state.record._replace(passes=state.record.passes + 1),
+    )
+    return setting.bundled(state.ready(setting))
+
+
+@program
 def _conclude(
     setting: RunSetting,
     state: NewtonState,
     proposal: Proposal,
     new: Point,
     curvature: Curvature | None,
+    passes: Scalar | None,
 ) -> Bundle[NewtonState]:
-    """Accept or reject the step to `new`, learn from it, and decide whether the run has ended."""
+    """Accept or reject the step to `new`, learn from it, and decide whether the run has ended.
+
+    `passes` is the count after the step's corrections, if it can have any.
+    """
     old, model, record, tried = state.point, state.model, state.record, proposal.candidate
     step, before, was_epoch = tried.step, proposal.projected_grad, proposal.wants_epoch
     trial = judge(setting, model, step, old, new, before, record.first_value - old.value)
@@ -162,7 +212,9 @@ def _conclude(
     )
 
     record = record._replace(
-        passes=record.passes + 1 + proposal.needs_flatness_test + was_epoch,
+        passes=(record.passes + 1 if passes is None else passes)
+        + proposal.needs_flatness_test
+        + was_epoch,
         steps=record.steps + 1,
         accepted_steps=record.accepted_steps + accepted,
     ).after(setting, point)

@@ -153,9 +153,9 @@ class Model(abc.ABC):
         """It has to be right only if it is `wanted`."""
 
     @property
-    def has_own_curvature(self) -> bool:
-        """Whether `read` has given it all that it asks for, so that it absorbs no answer."""
-        return False
+    def own_curvature(self) -> Curvature | None:
+        """What `read` has given it, if that is all that it asks for. It then absorbs no answer."""
+        return None
 
     def expired(self, condition: Bool[Array, ""]) -> Self:
         """The model, which on this condition asks to be measured again at once."""

@@ -27,7 +27,8 @@ from rrmd_jax.methods.newton.model import (
     projected_gradient,
 )
 from rrmd_jax.methods.newton.setting import RunSetting, program
-from rrmd_jax.methods.newton.state import NewtonState
+from rrmd_jax.methods.newton.state import NewtonState, objective
+from rrmd_jax.methods.newton.trial import DROWNED, value_rounding
 
 # A first step away from a saddle is so many loose tolerances long. If those are all 0, it would
 # change f by about the square of this share.
@@ -46,11 +47,28 @@ class CandidateStep(NamedTuple):
     is_loose: Bool[Array, ""]
 
 
+class Outlook(NamedTuple):
+    """What a correction needs to know of a step.
+
+    Attributes:
+        objective: That at its start.
+        decrease: The one that the model predicts.
+        penalty: The ℓ1 term at its end.
+        may_be_corrected: Whether the values will show that it has failed, and passes are left.
+    """
+
+    objective: Scalar
+    decrease: Scalar
+    penalty: Scalar
+    may_be_corrected: Bool[Array, ""]
+
+
 class Proposal(NamedTuple):
     """The next step, with what was found on the way to it.
 
     Attributes:
         if_flat: The candidate for the case that there are many minimisers, if the model can tell.
+        outlook: That of the candidate, if the model is complete.
         projected_grad: That of the current point.
         is_final: The run may end with this step: it is small, or the run is stagnant.
         needs_current_model: It would be final, had the model been measured nearby.
@@ -60,6 +78,7 @@ class Proposal(NamedTuple):
 
     candidate: CandidateStep
     if_flat: CandidateStep | None
+    outlook: Outlook | None
     projected_grad: Vector
     tolerance: stopping.Tolerance
     conditioning: Conditioning
@@ -118,10 +137,19 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
     is_doubtful = no if conditioning.singular is None else conditioning.singular | ~is_settled
     epoch_pays = no if state.plan is None else state.plan.pays & (damping < 1)
     has_spare_pass = setting.affords(state.record.passes + 2)
+    chosen = candidate(step, used, conditioning.factor, is_tight & is_settled)
+    is_visible = step.decrease > DROWNED * value_rounding(setting, model, point)
+    outlook = Outlook(
+        objective(setting, point),
+        step.decrease,
+        jnp.asarray(region.penalty(chosen.z), point.z.dtype),
+        is_visible & ~is_final & has_spare_pass,
+    )
     proposal = Proposal(
-        candidate=candidate(step, used, conditioning.factor, is_tight & is_settled),
+        candidate=chosen,
         # Among many minimisers the undamped step runs along them, so the damped one is kept.
         if_flat=candidate(damped, damping, 1, is_tight) if model.is_complete else None,
+        outlook=outlook if model.is_complete else None,
         projected_grad=grad,
         tolerance=tolerance,
         conditioning=conditioning,

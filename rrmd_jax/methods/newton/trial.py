@@ -17,9 +17,9 @@ from rrmd_jax.methods.newton.readings import Point
 from rrmd_jax.methods.newton.setting import RunSetting
 
 # A step is accepted above the first gain ratio. The others are near the textbook's ¼ and ¾.
-_ACCEPTED_RATIO, FAIR_RATIO, GOOD_RATIO = 1e-4, 0.25, 0.7
+ACCEPTED_RATIO, FAIR_RATIO, GOOD_RATIO = 1e-4, 0.25, 0.7
 # The rounding of f, in eps times the size of its terms. A decrease within so many of those is lost.
-_ROUNDINGS, _DROWNED = 8, 8
+ROUNDINGS, DROWNED = 8, 8
 # A step has overshot if f rises at its end, by this share of the slope at its start.
 _OVERSHOOT = 1 / 8
 # A loss may cancel large numbers of its own. Values that contradict the slopes are put down to that
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
 
     @property
     def accepted(self) -> Bool[Array, ""]:
-        return self.gain_ratio > _ACCEPTED_RATIO
+        return self.gain_ratio > ACCEPTED_RATIO
 
 
 def judge(
@@ -74,11 +74,9 @@ def judge(
     trapezoid = (first + last) / 2
     inferred = jnp.where((last < -_OVERSHOOT * jnp.abs(first)) & ~is_halved, last, trapezoid)
 
-    # The rows' gradients may be far larger than their mean, and are rounded as they are.
-    terms = jnp.abs(old.grad) + jnp.sqrt(setting.rows.astype(s.dtype)) * model.standard_error
-    of_slopes = _ROUNDINGS * eps * (terms @ jnp.abs(old.z))
-    rounding = of_slopes + _ROUNDINGS * eps * jnp.abs(old.value)
-    is_drowned = jnp.abs(measured) + jnp.abs(inferred) <= _DROWNED * rounding
+    of_slopes = gradient_rounding(setting, model, old) @ jnp.abs(old.z)
+    rounding = value_rounding(setting, model, old)
+    is_drowned = jnp.abs(measured) + jnp.abs(inferred) <= DROWNED * rounding
     noise = _ERRATIC_FACTOR * eps**_ERRATIC_POWER * (jnp.abs(old.value) + jnp.abs(fall))
     # No smooth f falls by twice what its slopes at both ends allow.
     contradicts = jnp.abs(measured - trapezoid) > 2 * (jnp.abs(first) + jnp.abs(last))
@@ -91,10 +89,21 @@ def judge(
     is_better = is_finite & is_halved & (jnp.abs(decrease) <= rounding)
     ratio = jnp.where(is_better & ~(ratio > FAIR_RATIO), 1, ratio)
 
-    is_hidden = is_drowned & (ratio > FAIR_RATIO) & (decrease > _DROWNED * of_slopes)
+    is_hidden = is_drowned & (ratio > FAIR_RATIO) & (decrease > DROWNED * of_slopes)
     keeps_slope = (after @ s < _SLOPE_LEFT * (before @ s)) & (before @ s < 0)
     is_real = _leaves_boundary(region, old.z, s, metric) | (decrease > rounding)
     return Trial(ratio, after, rounding, keeps_slope & is_real & (ratio > 0), is_hidden)
+
+
+def gradient_rounding(setting: RunSetting, model: Model, point: Point) -> Vector:
+    """The rows' gradients may be far larger than their mean, and are rounded as they are."""
+    spread = jnp.sqrt(setting.rows.astype(point.z.dtype)) * model.standard_error
+    return ROUNDINGS * setting.eps * (jnp.abs(point.grad) + spread)
+
+
+def value_rounding(setting: RunSetting, model: Model, point: Point) -> Scalar:
+    of_slopes = gradient_rounding(setting, model, point) @ jnp.abs(point.z)
+    return of_slopes + ROUNDINGS * setting.eps * jnp.abs(point.value)
 
 
 def _leaves_boundary(region: Region, z: Vector, s: Vector, metric: Vector) -> Bool[Array, ""]:
