@@ -111,6 +111,12 @@ class BoxRegion(Region):
     def move(self, z: Vector, s: Vector) -> Vector:
         return _clip(z + s, self._low(z), self.high)
 
+    def inward(self, z: Vector, s: Vector) -> Vector:
+        # `low` and `high` are themselves this far inside.
+        clearance = jnp.maximum(jnp.finfo(z.dtype).eps * jnp.abs(z), floats.floor(z.dtype))
+        below, above = z - self.low + clearance, self.high - z + clearance
+        return jnp.where(-s > below, below, jnp.where(s > above, -above, 0))
+
     def _low(self, z: Vector) -> Vector:
         """The lower bounds. One at 0 is raised as far as is negligible beside z's largest entry."""
         limits = jnp.finfo(z.dtype)
@@ -153,6 +159,9 @@ class ComplexRegion(Region):
 
     def move(self, z: Vector, s: Vector) -> Vector:
         return z + s
+
+    def inward(self, z: Vector, s: Vector) -> Vector:
+        return jnp.zeros_like(z)
 
     def penalty(self, z: Vector) -> ArrayLike:
         return 0.0 if self.l1 is None else self.l1 * jnp.sum(jnp.abs(as_complex(z)))

@@ -57,6 +57,12 @@ class DensityRegion(Region):
         matrix = matrix + lift * identity_like(matrix)
         return as_pairs(matrix / jnp.linalg.trace(matrix).real[..., None, None])
 
+    def inward(self, z: Vector, s: Vector) -> Vector:
+        matrix = self._matrix(z)
+        here, there = jnp.linalg.eigvalsh(jnp.stack([matrix, self._matrix(z + s)]))[..., :1, None]
+        way = identity_like(matrix) - self.shape[-1] * matrix
+        return as_pairs(jnp.where(there < 0, jnp.abs(here), 0) * way)
+
     def reduced(self, z: Vector, force: Vector) -> Vector:
         matrix = self._matrix(force)
         level = jnp.sum((self._matrix(z).conj() * matrix).real, MATRIX, keepdims=True)

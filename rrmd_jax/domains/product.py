@@ -87,6 +87,9 @@ class ProductRegion(Region):
     def move(self, z: Vector, s: Vector) -> Vector:
         return self._joined(lambda part, *own: part.move(*own), z, s)
 
+    def inward(self, z: Vector, s: Vector) -> Vector:
+        return self._joined(lambda part, *own: part.inward(*own), z, s)
+
     def metric(self, z: Vector, weights: Vector) -> Vector:
         return self._joined(lambda part, *own: part.metric(*own), z, weights)
 

@@ -42,6 +42,10 @@ class Region(eqx.Module):
     def move(self, z: Vector, s: Vector) -> Vector:
         """z + s, moved strictly inside if the step or its rounding has reached the boundary."""
 
+    @abc.abstractmethod
+    def inward(self, z: Vector, s: Vector) -> Vector:
+        """A step that doubles z's distance from each part of the boundary that z + s is beyond."""
+
     def reduced(self, z: Vector, force: Vector) -> Vector:
         """A gradient less the part that equality constraints cancel. It is linear in `force`."""
         return force

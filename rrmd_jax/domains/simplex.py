@@ -87,6 +87,9 @@ class SimplexRegion(Region):
         moved = jnp.maximum(z + s, floats.floor(z.dtype)).reshape(self.shape)
         return (moved / self._sum(moved)).ravel()
 
+    def inward(self, z: Vector, s: Vector) -> Vector:
+        return self.tangent(z, jnp.where(z + s < 0, z, 0))
+
     def reduced(self, z: Vector, force: Vector) -> Vector:
         force = force.reshape(self.shape)
         return (force - self._sum(z.reshape(self.shape) * force)).ravel()

@@ -141,6 +141,11 @@ class MirrorRegion(Region):
         end = jnp.where(self._contains(end + outward), end, end - outward)
         return jnp.where(self._contains(end), end, z)
 
+    def inward(self, z: Vector, s: Vector) -> Vector:
+        # That is the distance of a point that `move` has kept from the boundary.
+        clearance = self.packing.eps**_CLEARANCE_POWER * (self.start - z)
+        return jnp.where(self._contains(z + s), 0, clearance)
+
     def metric(self, z: Vector, weights: Vector) -> Vector:
         return jnp.full_like(weights, weights.mean())
 

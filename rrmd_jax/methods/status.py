@@ -30,3 +30,5 @@ class Reason(enum.IntEnum):
     FADED = 2  # The slope has vanished in rounding while x was still on its way.
     UNBOUNDED = 3
     BAD_START = 4
+    PLATEAU = 5  # f is flat around x, but not because it is least there.
+    PIT = 6  # f falls without bound as x nears the boundary.

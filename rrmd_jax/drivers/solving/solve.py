@@ -151,6 +151,15 @@ def explain(task: Task, result: Result) -> str | None:
             "solve stalled: f seems to have no minimiser, since its slope faded away while x kept "
             "moving. Add a penalty or a bound, or start nearer if f is merely flat here."
         ),
+        Reason.PLATEAU: (
+            "solve stalled on a plateau: f does not depend on x here, in some directions at least, "
+            "and nothing shows that it is least. Start where the model responds to the data. If f "
+            "only levels off, add a penalty or a bound."
+        ),
+        Reason.PIT: (
+            "solve diverged: f has no minimiser, since it falls without bound as x nears the "
+            "boundary of the domain. Add a penalty, or a bound that keeps x away from there."
+        ),
         Reason.UNBOUNDED: (
             "solve diverged: f has no minimiser, since it keeps falling as x grows. Add a penalty, "
             "or choose a kernel with a bounded domain."

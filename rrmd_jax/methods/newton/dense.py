@@ -186,13 +186,30 @@ class DenseModel(Model):
             singular = ~(least > 2 * shift)
             # Even the undamped step has the least damping, which shortens it by this factor.
             factor = 1 + setting.region.least_damping(setting.eps) / least
-            return Conditioning(
-                jnp.where(singular, jnp.inf, factor), twice / length, singular, (factors, face)
-            )
+            factor = jnp.where(singular, jnp.inf, factor)
+            return Conditioning(factor, twice / length, least, (factors, face))
 
-        factors = identity, jnp.zeros(z.size, jnp.int32)
-        unknown = Conditioning(jnp.ones_like(point.value), z, jnp.array(False), (factors, identity))
-        return only_if(wanted, examine, unknown)
+        one, factors = jnp.ones_like(point.value), (identity, jnp.zeros(z.size, jnp.int32))
+        return only_if(wanted, examine, Conditioning(one, z, one, (factors, identity)))
+
+    def has_flat_directions(
+        self, setting: RunSetting, point: Point, conditioning: Conditioning, peak: Vector
+    ) -> Bool[Array, ""]:
+        assert conditioning.least is not None
+        return ~(conditioning.least > negligible_curvature(setting.eps))
+
+    def flat_directions(
+        self, setting: RunSetting, point: Point, peak: Vector, noise: Float[Array, "k d"]
+    ) -> Float[Array, "k d"]:
+        root, shift = jnp.sqrt(self.metric), _SHIFT * setting.eps
+        face = _face(setting.region, point, root)
+        identity = jnp.eye(root.size, dtype=root.dtype)
+        values, basis = jnp.linalg.eigh(face @ self.hessian @ face + (identity - face))
+        # The flattest weigh most, so that a faint rise in another does not hide their fall.
+        weights = jnp.where(
+            values < negligible_curvature(setting.eps), shift / (jnp.abs(values) + shift), 0
+        )
+        return (noise @ basis * weights[None]) @ basis.T / root[None]
 
 
 def cost_in_passes(n: int, d: int) -> float:
@@ -233,7 +250,8 @@ def _modified(
         # Negative curvature across an active bound must not distort the model along it.
         face = jnp.where(exceeds(-slight), identity, _face(setting.region, point, root))
         values, basis = jnp.linalg.eigh(face @ hessian @ face + (identity - face))
-        direction = jnp.where(values[0] < -slight, basis[:, 0], 0)
+        # A mixture leaves a saddle in all its directions at once.
+        direction = basis @ jnp.where(values < -_SHIFT * setting.eps, values, 0)
         return (basis * jnp.abs(values)[None]) @ basis.T, direction
 
     is_definite = exceeds(-setting.region.least_damping(setting.eps) / 2)

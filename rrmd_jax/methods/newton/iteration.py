@@ -16,13 +16,13 @@ from jaxtyping import Array
 
 from rrmd_jax._util import tracing, trees
 from rrmd_jax.backend.bundles import Bundle
-from rrmd_jax.backend.loops import chain, when
+from rrmd_jax.backend.loops import chain, only_if, when
 from rrmd_jax.domains.region import Scalar, Vector
-from rrmd_jax.methods.newton import correction, damping, flatness, stopping, svrg
+from rrmd_jax.methods.newton import audit, correction, damping, doubts, flatness, stopping, svrg
 from rrmd_jax.methods.newton import state as newton_state
 from rrmd_jax.methods.newton.correction import Attempt
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
-from rrmd_jax.methods.newton.model import Model, projected_gradient
+from rrmd_jax.methods.newton.model import Model, no_step, projected_gradient
 from rrmd_jax.methods.newton.proposal import Proposal, propose
 from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point, Proof
 from rrmd_jax.methods.newton.setting import RunSetting, program
@@ -52,9 +52,17 @@ def iterate(
     objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
 ) -> Bundle[NewtonState]:
     """Try one step. It takes one pass, and more only if the budget has them."""
+    step = _with_corrections if state.outline.model.is_complete else _with_epochs
+    after = step(objective, setting, state)
+    is_in_doubt = after.get(lambda state: state.doubts).exist
+    return when(is_in_doubt, lambda: audit.audited(objective, setting, after), after)
+
+
+def _with_epochs(
+    objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
+) -> Bundle[NewtonState]:
+    """An iteration of a model that is not complete."""
     kind = type(state.outline.model)
-    if kind.is_complete:
-        return _with_corrections(objective, setting, state)
     state = _with_curvature(objective, setting, state)
     proposal = propose(setting, state)
     if state.outline.plan is not None:
@@ -219,6 +227,17 @@ def _conclude(
         accepted_steps=record.accepted_steps + accepted,
     ).after(setting, point)
     status, reason = _with_certificate(*stopping.verdict(evidence), point, record, is_stagnant)
+    has_ended = (status == Status.CONVERGED) | (reason == Reason.UNRESOLVED)
+    doubted = only_if(
+        has_ended & (point.proof != Proof.OPTIMAL),
+        lambda: doubts.found(
+            setting, model, point, proposal.conditioning, fading.peak, trial, record.first_value
+        ),
+        doubts.Doubts.none(),
+    )
+    # Without a pass for the audit, the run is not at its end.
+    is_cut_short = doubted.exist & ~setting.affords(record.passes + 1)
+    status, reason, doubted = trees.zero_unless(~is_cut_short, (status, reason, doubted))
     model = model.expired(proposal.needs_current_model)
     state = state._replace(
         point=point,
@@ -228,6 +247,8 @@ def _conclude(
         progress=progress,
         fading=fading,
         record=record,
+        doubts=doubted,
+        leap=no_step(point.z),
         status=status,
         reason=reason,
     )

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rrmd_jax._util import trees
+from rrmd_jax.domains.packing import irregular
 from rrmd_jax.domains.region import Region, Scalar, Vector
 from rrmd_jax.methods.newton import bfgs
 from rrmd_jax.methods.newton.model import (
@@ -133,7 +134,7 @@ class LimitedMemory(Model):
             metric=metric,
             standard_error=curvature.standard_error,
             diagonal=diagonal,
-            negative_direction=jnp.where(is_negative, ritz / jnp.sqrt(metric @ (ritz * ritz)), 0),
+            negative_direction=jnp.where(is_negative, ritz, 0),
             pairs=self.pairs.in_metric(self.metric, metric, bfgs.face_at(region, point, metric)),
             scale=_scale(*self.pairs.latest(self.metric), metric, jnp.ones_like(self.scale)),
             flattest=jnp.minimum(self.flattest / jnp.exp(jnp.minimum(jnp.max(change), 0)), 1),
@@ -191,6 +192,19 @@ class LimitedMemory(Model):
 
     def conditioning(self, setting: RunSetting, point: Point, wanted: Array) -> Conditioning:
         return Conditioning(jnp.maximum(_COVERED_CURVATURE / self.flattest, 1))
+
+    def has_flat_directions(
+        self, setting: RunSetting, point: Point, conditioning: Conditioning, peak: Vector
+    ) -> Bool[Array, ""]:
+        return jnp.any(self.flat_directions(setting, point, peak, irregular(peak)[None]) != 0)
+
+    def flat_directions(
+        self, setting: RunSetting, point: Point, peak: Vector, noise: Float[Array, "k d"]
+    ) -> Float[Array, "k d"]:
+        """It knows only of entries that have no curvature, or have lost it."""
+        is_flat = self.diagonal <= negligible_curvature(setting.eps) * peak
+        forces = jnp.where(is_flat, jnp.sqrt(self.metric), 0)[None] * noise
+        return jax.vmap(bfgs.face_at(setting.region, point, self.metric))(forces)
 
     def expired(self, condition: Bool[Array, ""]) -> Self:
         return trees.replace(self, age=jnp.where(condition, self.interval, self.age))

@@ -47,13 +47,13 @@ class Conditioning(NamedTuple):
     Attributes:
         factor: By this factor the undamped step may understate the distance to a minimiser.
         direction: That of the least curvature, if the model knows it, of length 1 in the metric.
-        singular: Whether rounding drowns that curvature.
+        least: That curvature. Rounding drowns it if the factor is infinite.
         inverse: Whatever the model needs to go on, once the curvature has been measured.
     """
 
     factor: Scalar
     direction: Vector | None = None
-    singular: Bool[Array, ""] | None = None
+    least: Scalar | None = None
     inverse: tuple | None = None
 
 
@@ -65,7 +65,7 @@ class Model(abc.ABC):
         metric: Positive weights near B's diagonal.
         standard_error: That of each entry of the gradient, as a mean over the rows.
         diagonal: The Hessian's, as it was measured. It is 0 where f is straight.
-        negative_direction: One of negative curvature, of length 1 in the metric, or zeros.
+        negative_direction: One of negative curvature, or zeros.
     """
 
     metric: Vector
@@ -152,6 +152,21 @@ class Model(abc.ABC):
     def conditioning(self, setting: RunSetting, point: Point, wanted: Array) -> Conditioning:
         """It has to be right only if it is `wanted`."""
 
+    @abc.abstractmethod
+    def has_flat_directions(
+        self, setting: RunSetting, point: Point, conditioning: Conditioning, peak: Vector
+    ) -> Bool[Array, ""]:
+        """Whether x is free to move where there is too little curvature to judge by.
+
+        `peak` is the greatest that each entry of the diagonal has been.
+        """
+
+    @abc.abstractmethod
+    def flat_directions(
+        self, setting: RunSetting, point: Point, peak: Vector, noise: Float[Array, "k d"]
+    ) -> Float[Array, "k d"]:
+        """Mixtures of those directions, one for each row of noise."""
+
     @property
     def own_curvature(self) -> Curvature | None:
         """What `read` has given it, if that is all that it asks for. It then absorbs no answer."""
@@ -202,7 +217,7 @@ def least_curvature(dtype: DTypeLike) -> float:
 
 
 def negligible_curvature(eps: float) -> float:
-    """The share of the metric that negative curvature has to exceed to show a saddle.
+    """The share of the metric below which curvature proves neither a minimiser nor a saddle.
 
     Beside a whole surface of minimisers, the curvature along it is negative by about the distance
     to it, which may be √eps or a little more.

@@ -3,8 +3,7 @@
 It is the minimiser of the damped model over the region, as in a proximal Newton method (Lee, Sun
 and Saunders, SIAM J. Optim. 24, 2014), but with damping in place of their line search. When that
 step is within the tolerance, the run may be at its end. The step is then found again without
-damping, since only that one estimates the error. At a saddle it follows a direction of negative
-curvature instead (Nocedal and Wright, section 3.4).
+damping, since only that one estimates the error.
 """
 
 from collections.abc import Callable
@@ -22,19 +21,12 @@ from rrmd_jax.methods.newton import stopping
 from rrmd_jax.methods.newton.model import (
     Conditioning,
     Step,
-    negligible_curvature,
     no_step,
     projected_gradient,
 )
 from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState, objective
 from rrmd_jax.methods.newton.trial import DROWNED, value_rounding
-
-# A first step away from a saddle is so many loose tolerances long. If those are all 0, it would
-# change f by about the square of this share.
-_ESCAPE_TOLERANCES, _ESCAPE_SHARE = 10, 1e-3
-# Each one that fails makes the next so many times shorter.
-_ESCAPE_CUT = 4.0
 
 
 class CandidateStep(NamedTuple):
@@ -117,11 +109,11 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
         is_small,
         point.z,
     )
-    is_final = is_small(damped) & model.is_current()
-    is_saddle = is_final & jnp.any(model.negative_direction != 0)
-    may_converge, is_settled = is_final & ~is_saddle, within(undamped, tolerance.tight)
-    conditioning = model.conditioning(setting, point, may_converge)
-    is_resolved = may_converge & _is_resolved(setting, state, grad, tolerance.loose)
+    leaps = state.leap.decrease > 0
+    is_final = is_small(damped) & model.is_current() & ~leaps
+    is_settled = within(undamped, tolerance.tight)
+    conditioning = model.conditioning(setting, point, is_final)
+    is_resolved = is_final & _is_resolved(setting, state, grad, tolerance.loose)
 
     def candidate(
         step: Step, damping: Scalar, factor: Scalar | float, is_tight: Array
@@ -132,10 +124,10 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
         )
 
     step, used = trees.select(is_final, (undamped, least), (damped, damping))
-    step = trees.select(is_saddle, _escape(setting, state, tolerance.loose), step)
+    step = trees.select(leaps, state.leap, step)
     is_tight, no = within(damped, tolerance.tight), jnp.array(False)
-    is_doubtful = no if conditioning.singular is None else conditioning.singular | ~is_settled
-    epoch_pays = no if state.plan is None else state.plan.pays & (damping < 1)
+    is_doubtful = jnp.isinf(conditioning.factor) | ~is_settled if model.is_complete else no
+    epoch_pays = no if state.plan is None else state.plan.pays & (damping < 1) & ~leaps
     has_spare_pass = setting.affords(state.record.passes + 2)
     chosen = candidate(step, used, conditioning.factor, is_tight & is_settled)
     is_visible = step.decrease > DROWNED * value_rounding(setting, model, point)
@@ -143,7 +135,7 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
         objective(setting, point),
         step.decrease,
         jnp.asarray(region.penalty(chosen.z), point.z.dtype),
-        is_visible & ~is_final & has_spare_pass,
+        is_visible & ~is_final & ~leaps & has_spare_pass,
     )
     proposal = Proposal(
         candidate=chosen,
@@ -154,8 +146,8 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
         tolerance=tolerance,
         conditioning=conditioning,
         is_final=is_final,
-        needs_current_model=is_small(damped) & ~is_final,
-        needs_flatness_test=may_converge & is_doubtful & has_spare_pass,
+        needs_current_model=is_small(damped) & ~is_final | leaps,
+        needs_flatness_test=is_final & is_doubtful & has_spare_pass,
         wants_epoch=epoch_pays & ~is_final & has_spare_pass,
     )
     return setting.bundled(proposal)
@@ -186,16 +178,3 @@ def _is_resolved(setting: RunSetting, state: NewtonState, grad: Vector, bound: V
     shaken = point.reduced_grad + setting.eps * irregular(point.z) * point.grad
     other = projected_gradient(setting.region, metric, point._replace(reduced_grad=shaken))
     return jnp.all(jnp.abs(other - grad) / metric <= bound)
-
-
-def _escape(setting: RunSetting, state: NewtonState, loose: Vector) -> Step:
-    """A short step along negative curvature. Later steps double the distance from the saddle."""
-    point, metric, tries = state.point, state.model.metric, state.progress.idle_steps
-    length = _ESCAPE_TOLERANCES * jnp.linalg.norm(jnp.sqrt(metric) * loose)
-    unit = jnp.sqrt(jnp.abs(point.value) + (point.value == 0))
-    length = jnp.where(length > 0, length, _ESCAPE_SHARE * unit)
-    # Each failure also turns it round, since a bound may block one side.
-    length = jnp.where(tries % 2 == 0, length, -length) / _ESCAPE_CUT ** tries.astype(length.dtype)
-    force = length * metric * state.model.negative_direction - point.reduced_grad
-    s = setting.region.step(point.z, metric, force, state.control.margin)
-    return Step(s, negligible_curvature(setting.eps) * ((metric * s) @ s), jnp.zeros_like(length))

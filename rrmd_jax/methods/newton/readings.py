@@ -69,6 +69,13 @@ class Curvature(NamedTuple):
     standard_error: Vector
 
 
+class Soundings(NamedTuple):
+    """f at the ends of some moves, and its slope along each of them there."""
+
+    values: Float[Array, " k"]
+    slopes: Float[Array, " k"]
+
+
 def _reading(method: Callable) -> Callable:
     @functools.wraps(method)
     def precise(*arguments: PyTree, **static: Any) -> PyTree:
@@ -173,6 +180,33 @@ class FlatObjective:
             lambda total, _: jax.vmap(lambda z: times(total, z))(points), direction
         )
         return sums / self.rows
+
+    @_reading
+    def sounded(
+        self,
+        z: Vector,
+        moves: Float[Array, "k d"],
+        directions: Float[Array, "j d"],
+        *,
+        count: Callable,
+    ) -> tuple[Soundings, Array]:
+        """Also the sum of `count` of each row's loss at z, and of its slopes in the directions."""
+
+        def quantity(total: Callable, z: Vector) -> tuple[Soundings, Array]:
+            def at_end(move: Vector) -> Soundings:
+                value, grad = jax.value_and_grad(self._flat(total))(z + move)
+                return Soundings(value, self.parts.region.reduced(z + move, grad) @ move)
+
+            losses, pull_back = jax.vjp(lambda z: self._flat(total)(z, axis=()), z)
+            push = jax.vjp(lambda weights: pull_back(weights)[0], losses)[1]
+            counts = count(losses, jax.vmap(push)(directions)[0]).sum(-1, dtype=z.dtype)
+            return lax.map(at_end, moves), counts
+
+        (values, slopes), counts = self.parts.f.summed(quantity, z)
+        values, slopes = values / self.rows, slopes / self.rows
+        if (slope := self.parts.slope) is not None:
+            values, slopes = values + (z[None] + moves) @ slope, slopes + moves @ slope
+        return Soundings(values, slopes), counts
 
     @_reading
     def shuffled_batches(self, key: Key, step: Array, *, size: int) -> Batch:

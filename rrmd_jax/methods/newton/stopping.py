@@ -92,19 +92,23 @@ def verdict(evidence: Evidence) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """The `Status`, which is FINISHED if the run is to go on, and the `Reason`."""
     is_exhausted = evidence.is_exhausted
     has_arrived = evidence.is_confirmed & (evidence.is_tight | is_exhausted & evidence.is_loose)
-    # The first that holds decides.
     cases = [
         (evidence.is_unbounded, Status.DIVERGED, Reason.UNBOUNDED),
         ((has_arrived | is_exhausted) & evidence.has_faded, Status.STALLED, Reason.FADED),
         (has_arrived, Status.CONVERGED, Reason.NONE),
         (is_exhausted, Status.STALLED, Reason.UNRESOLVED),
     ]
-    status, reason = jnp.int32(Status.FINISHED), jnp.int32(Reason.NONE)
-    for holds, *outcome in reversed(cases):
-        status, reason = (
-            jnp.where(holds, int(new), old)
-            for new, old in zip(outcome, (status, reason), strict=True)
-        )
+    return first_of(cases, otherwise=(jnp.int32(Status.FINISHED), jnp.int32(Reason.NONE)))
+
+
+def first_of(
+    cases: list[tuple[Array, Status, Reason]], otherwise: tuple[Array, Array]
+) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """The status and the reason of the first case that holds."""
+    status, reason = otherwise
+    for holds, new_status, new_reason in reversed(cases):
+        status = jnp.where(holds, int(new_status), status)
+        reason = jnp.where(holds, int(new_reason), reason)
     return status, reason
 
 

@@ -27,6 +27,8 @@ _OVERSHOOT = 1 / 8
 _ERRATIC_FACTOR, _ERRATIC_POWER = 100, 0.75
 # A step falls short if it leaves this share of the slope along it, where Newton's would leave none.
 _SLOPE_LEFT = 1 / 4
+# On any power of x above the second, Newton's step leaves more than this share.
+_SLOW_SLOPE_LEFT = 1 / 5
 # A step leaves the boundary if that lies within so many such steps behind it.
 _STEPS_BEHIND = 4
 
@@ -39,6 +41,8 @@ class Trial(NamedTuple):
         rounding: That of the objective's values.
         falls_short: Whether f goes on falling beyond the step, as it does beside a barrier. The
             step is then no measure of the distance to a minimiser, however small it is.
+        is_slow: Whether it has left as much slope as Newton's method does where f has no curvature
+            at the point that it is heading for.
         has_hidden_gain: Whether the slopes show a clear decrease that a large constant in f hides.
     """
 
@@ -46,6 +50,7 @@ class Trial(NamedTuple):
     projected_grad: Vector
     rounding: Scalar
     falls_short: Bool[Array, ""]
+    is_slow: Bool[Array, ""]
     has_hidden_gain: Bool[Array, ""]
 
     @property
@@ -77,10 +82,7 @@ def judge(
     of_slopes = gradient_rounding(setting, model, old) @ jnp.abs(old.z)
     rounding = value_rounding(setting, model, old)
     is_drowned = jnp.abs(measured) + jnp.abs(inferred) <= DROWNED * rounding
-    noise = _ERRATIC_FACTOR * eps**_ERRATIC_POWER * (jnp.abs(old.value) + jnp.abs(fall))
-    # No smooth f falls by twice what its slopes at both ends allow.
-    contradicts = jnp.abs(measured - trapezoid) > 2 * (jnp.abs(first) + jnp.abs(last))
-    is_erratic = contradicts & (jnp.abs(measured) <= noise)
+    is_erratic = are_erratic(measured, first, last, jnp.abs(old.value) + jnp.abs(fall), eps)
     decrease = jnp.where(is_drowned | is_erratic | (new.value == old.value), inferred, measured)
 
     is_finite = jnp.isfinite(new.value) & jnp.isfinite(last)
@@ -92,7 +94,24 @@ def judge(
     is_hidden = is_drowned & (ratio > FAIR_RATIO) & (decrease > DROWNED * of_slopes)
     keeps_slope = (after @ s < _SLOPE_LEFT * (before @ s)) & (before @ s < 0)
     is_real = _leaves_boundary(region, old.z, s, metric) | (decrease > rounding)
-    return Trial(ratio, after, rounding, keeps_slope & is_real & (ratio > 0), is_hidden)
+    is_slow = -(after @ s) > jnp.maximum(
+        -_SLOW_SLOPE_LEFT * (before @ s), slope_rounding(setting, model, old, s)
+    )
+    return Trial(ratio, after, rounding, keeps_slope & is_real & (ratio > 0), is_slow, is_hidden)
+
+
+def are_erratic(decrease: Array, first: Array, last: Array, size: Scalar, eps: float) -> Array:
+    """Whether a decrease of the values contradicts those of the slopes, by little beside `size`."""
+    # No smooth f falls by twice what its slopes at both ends allow.
+    contradicts = jnp.abs(decrease - (first + last) / 2) > 2 * (jnp.abs(first) + jnp.abs(last))
+    return contradicts & (jnp.abs(decrease) <= _ERRATIC_FACTOR * eps**_ERRATIC_POWER * size)
+
+
+def slope_rounding(setting: RunSetting, model: Model, point: Point, s: Vector) -> Scalar:
+    """That of the slope along s at its end, which has the rounding of z + s in it too."""
+    size = jnp.abs(point.z) + model.coupled_size(point.z) + jnp.abs(s)
+    of_place = ROUNDINGS * setting.eps * model.diagonal * size
+    return (gradient_rounding(setting, model, point) + of_place) @ jnp.abs(s)
 
 
 def gradient_rounding(setting: RunSetting, model: Model, point: Point) -> Vector:

@@ -1,0 +1,67 @@
+"""What may be wrong with a point at which the Newton steps have ended.
+
+A small step proves a minimiser only where the curvature is clearly positive and f is smooth up to
+the boundary (Nocedal and Wright, theorems 2.4 and 12.6). These tests read no data. If none of them
+holds, the run is over, and otherwise `audit.py` looks at f itself.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from rrmd_jax.domains.region import Scalar, Vector
+from rrmd_jax.methods.newton.model import Conditioning, Model
+from rrmd_jax.methods.newton.readings import Point
+from rrmd_jax.methods.newton.setting import RunSetting
+from rrmd_jax.methods.newton.trial import DROWNED, ROUNDINGS, Trial
+
+# x presses on the boundary if that lies within so many of its gradient steps. The step on log x
+# just reaches it, and that on a steeper pit does not.
+_STEPS_TO_BOUNDARY = 100
+
+
+class Doubts(NamedTuple):
+    """The attributes say which there are.
+
+    Attributes:
+        is_bent: The curvature is negative in some direction, or vanishes just ahead.
+        is_flat: There is too little of it to judge by in some direction.
+        is_steep: f still falls by more than its rounding in what is left of the way to a bound.
+    """
+
+    is_bent: Bool[Array, ""]
+    is_flat: Bool[Array, ""]
+    is_steep: Bool[Array, ""]
+
+    @classmethod
+    def none(cls) -> "Doubts":
+        return cls(*(jnp.array(False) for _ in cls._fields))
+
+    @property
+    def exist(self) -> Bool[Array, ""]:
+        return self.is_bent | self.is_flat | self.is_steep
+
+
+def found(
+    setting: RunSetting,
+    model: Model,
+    point: Point,
+    conditioning: Conditioning,
+    peak: Vector,
+    trial: Trial,
+    first_value: Scalar,
+) -> Doubts:
+    """After the last step's `trial`. `peak` is the greatest that the diagonal has been."""
+    size = jnp.abs(point.value) + jnp.abs(first_value - point.value)
+    left = point.reduced_grad @ inward(setting, model, point)
+    return Doubts(
+        is_bent=jnp.any(model.negative_direction != 0) | trial.is_slow & model.is_complete,
+        is_flat=model.has_flat_directions(setting, point, conditioning, peak),
+        is_steep=left > DROWNED * ROUNDINGS * setting.eps * size,
+    )
+
+
+def inward(setting: RunSetting, model: Model, point: Point) -> Vector:
+    """The step that doubles the distance from the bounds on which x presses."""
+    return setting.region.inward(point.z, -_STEPS_TO_BOUNDARY * point.reduced_grad / model.metric)

@@ -1,0 +1,91 @@
+"""The moves at whose ends an audit reads f: ladders along the directions that are in doubt.
+
+Where the curvature says nothing, neither is there a natural length of step. So the rungs of a
+ladder run over many orders of magnitude, in both directions.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rrmd_jax.backend import shuffle
+from rrmd_jax.domains.region import Scalar, Vector
+from rrmd_jax.methods.newton import bfgs, doubts
+from rrmd_jax.methods.newton.model import Model
+from rrmd_jax.methods.newton.setting import RunSetting
+from rrmd_jax.methods.newton.state import NewtonState
+
+# A complete model has few unknowns, and can afford more rungs.
+_RUNGS, _FEWER_RUNGS = 32, 12
+# A rung at u in [−1, 1] is at 10 ** (6u + 10u⁵) times the size of x. So they reach from the rounding
+# of x to where x is itself rounding, and are closest around its size.
+_DECADES, _OUTER_DECADES, _OUTER_POWER = 6, 10, 5
+# The ends keep this share of their distance from the boundary, where a loss may be steep.
+_MARGIN = 0.1
+# Slopes near the boundary are read at these multiples of x's distance from it. That distance is
+# known only to a rounding, which hardly counts beside the first.
+DEPTH_RATIO = 8
+_DEPTHS = 64 * DEPTH_RATIO ** np.arange(3)
+
+
+class Moves(NamedTuple):
+    """The ladders are indexed by the sign and by the rung."""
+
+    bent: Float[Array, "2 rungs d"]
+    flat: Float[Array, "2 rungs d"]
+    inward: Float[Array, "3 d"]
+
+    def stacked(self) -> Float[Array, "k d"]:
+        return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in self])
+
+
+def heights(model: Model) -> Float[np.ndarray, " rungs"]:
+    """The lengths of the moves, relative to the size of x."""
+    u = np.linspace(-1, 1, _RUNGS if model.is_complete else _FEWER_RUNGS)
+    return 10 ** (_DECADES * u + _OUTER_DECADES * u**_OUTER_POWER)
+
+
+def moves(setting: RunSetting, state: NewtonState, flat: Float[Array, "rungs d"]) -> Moves:
+    """The moves within the region, for the result of `flat_directions`."""
+    point, model, region = state.point, state.model, setting.region.without_penalty()
+    z, metric, rungs = point.z, model.metric, heights(model).astype(point.z.dtype)
+    is_negative = jnp.any(model.negative_direction != 0)
+    force = jnp.where(is_negative, metric * model.negative_direction, -point.reduced_grad)
+    bent = bfgs.face_at(setting.region, point, metric)(force)
+
+    def ladder(directions: Array) -> Array:
+        ends = rungs[:, None] * jax.vmap(lambda one: _of_own_size(state, one))(directions)
+        return jnp.stack([ends, -ends])
+
+    def within(s: Vector) -> Vector:
+        return region.move(z, region.step(z, metric, metric * s, _MARGIN)) - z
+
+    inward = _DEPTHS.astype(z.dtype)[:, None] * doubts.inward(setting, model, point)[None]
+    ladders = jnp.stack([ladder(jnp.broadcast_to(bent, flat.shape)), ladder(flat)])
+    ladders = jax.vmap(within)(ladders.reshape(-1, z.size)).reshape(ladders.shape)
+    return Moves(*ladders, jax.vmap(lambda s: region.move(z, s) - z)(inward))
+
+
+def flat_directions(setting: RunSetting, state: NewtonState) -> Float[Array, "rungs d"]:
+    """Each rung has its own. x₁x₂x₃x₄ is negative along only half of all lines through 0."""
+    z = state.point.z
+    noise = shuffle.noise((len(heights(state.model)), z.size), z.dtype)
+    return state.model.flat_directions(setting, state.point, state.fading.peak, noise)
+
+
+def _of_own_size(state: NewtonState, direction: Vector) -> Vector:
+    """The direction with the length of the entries that it moves, or else that of the start."""
+    z, model = state.point.z, state.model
+    unit = direction / _or_one(jnp.max(jnp.abs(direction)))
+    sizes = jnp.abs(z) + model.coupled_size(z) + model.standard_error / model.metric
+    weighted = model.metric / jnp.max(model.metric) * jnp.abs(unit)
+    own = (weighted @ sizes) / _or_one(weighted @ jnp.abs(unit))
+    whole = _or_one(jnp.maximum(jnp.max(jnp.abs(z)), state.record.first_size))
+    return jnp.where(own > jnp.finfo(z.dtype).eps ** 2 * whole, own, whole) * unit
+
+
+def _or_one(size: Scalar) -> Scalar:
+    return jnp.where(size > 0, size, 1)

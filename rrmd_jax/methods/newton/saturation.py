@@ -1,0 +1,47 @@
+"""Whether a direction is flat only because the rows that depend on it have saturated.
+
+A peak far from the data can fit the nearest row with its tail. All other rows then have slopes far
+below rounding, and the Hessian is singular, exactly as where there are many minimisers. But there no
+row has a slope along the flat direction. Each row's own slope keeps its digits however small it is,
+so that tells the two apart.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from rrmd_jax.domains.packing import irregular
+from rrmd_jax.domains.region import Vector
+from rrmd_jax.methods.newton.model import Model
+from rrmd_jax.methods.newton.setting import RunSetting
+
+# A row has saturated if its slope is below eps to this power, times the root of its loss. In the
+# metric these have the same units, and a row that is merely fitted well has neither.
+_SATURATED_POWER = 1.5
+# It leans along the flat direction if it has this share of its slope there.
+_LEANING_SHARE = 0.01
+# Below this share of its weight in the metric, an entry has lost its own curvature.
+_LIVE_SHARE = 0.01
+
+
+def directions(setting: RunSetting, model: Model, flat: Vector) -> Float[Array, "2 d"]:
+    """The flat direction in the entries that have curvature, and another in the same entries."""
+    root = jnp.sqrt(model.metric)
+    scaled = root * flat / jnp.max(jnp.abs(root * flat))
+    takes_part = (jnp.abs(scaled) > setting.eps**0.5) & (
+        model.diagonal > _LIVE_SHARE * model.metric
+    )
+    both = jnp.stack([scaled, jnp.abs(scaled) * irregular(flat)])
+    return jnp.where(takes_part[None], both / root[None], 0)
+
+
+def count(losses: Float[Array, " b"], slopes: Float[Array, "2 b"]) -> Bool[Array, "2 b"]:
+    """Which rows have saturated, and which of those lean along the flat direction."""
+    along, across = jnp.abs(slopes)
+    least = float(jnp.finfo(losses.dtype).eps) ** _SATURATED_POWER * jnp.sqrt(jnp.abs(losses))
+    is_saturated = (across > 0) & (across < least)
+    return jnp.stack([is_saturated, is_saturated & (along > _LEANING_SHARE * across)])
+
+
+def hides_a_slope(counts: Float[Array, " 2"]) -> Bool[Array, ""]:
+    """A few rows may lean by chance, but not most."""
+    return 2 * counts[1] > counts[0]
