@@ -161,7 +161,7 @@ def explain(task: Task, result: Result) -> str | None:
             "boundary of the domain. Add a penalty, or a bound that keeps x away from there."
         ),
         Reason.UNBOUNDED: (
-            "solve diverged: f has no minimiser, since it keeps falling as x grows. Add a penalty, "
-            "or choose a kernel with a bounded domain."
+            "solve diverged: f has no minimiser in reach, since it keeps falling as x grows. Add a "
+            "penalty, choose a kernel with a bounded domain, or start nearer."
         ),
     }.get(Reason(int(result.reason)))

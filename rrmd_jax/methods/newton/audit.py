@@ -1,26 +1,30 @@
-"""One more pass at the end of a run that leaves doubts, and what it finds.
+"""A few more passes at the end of a run that leaves doubts, and what they find.
 
-It reads f and its slope along the ladders of `ladder.py`. A point that is clearly lower, with no
-rise before it, shows that x is no minimiser, and the run leaps there. So it leaves a saddle along
-negative curvature (Nocedal and Wright, section 3.4), and likewise a point where only higher
+One pass reads f and its gradient along the ladders of `ladder.py`. A point that is clearly lower,
+with no rise before it, shows that x is no minimiser, and the run leaps there. So it leaves a saddle
+along negative curvature (Nocedal and Wright, section 3.4), and likewise a point where only higher
 derivatives fall. If there is no such point, x may still lie on a plateau or in a pit.
+
+f may rise along every line and yet fall along a curve, as Peano's (y − x²)(y − 2x²) does at 0. If
+the gradients on the flat ladder suggest that, a second pass reads it again, with each rung lowered
+by a Newton step in the directions that do have curvature.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from rrmd_jax._util import trees
 from rrmd_jax.backend.bundles import Bundle
-from rrmd_jax.domains.region import Vector
-from rrmd_jax.methods.newton import ladder, saturation, stopping, trial
+from rrmd_jax.backend.loops import chain, when
+from rrmd_jax.domains.region import Scalar
+from rrmd_jax.methods.newton import ladder, negative_curvature, profile, saturation, stopping
 from rrmd_jax.methods.newton.damping import first_control
 from rrmd_jax.methods.newton.doubts import Doubts
-from rrmd_jax.methods.newton.ladder import Moves
-from rrmd_jax.methods.newton.model import Step, projected_gradient
+from rrmd_jax.methods.newton.ladder import Ladder, Moves
+from rrmd_jax.methods.newton.model import Step
+from rrmd_jax.methods.newton.profile import Profile
 from rrmd_jax.methods.newton.readings import FlatObjective, Soundings
 from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState, objective
@@ -28,9 +32,9 @@ from rrmd_jax.methods.status import Reason, Status
 
 # Rungs in different directions wall x in once so many of them have risen. On one line, one does.
 _RISES_FOR_A_WALL = 6
-# What f can gain within so many loose tolerances is only the error that x is allowed.
-_TOLERANCES = 10
-# A fall of x^p is finite for p > 0. Below this p, it cannot be told from that of log x.
+# The share of a restoring step's predicted decrease that can be relied on.
+_RELIABLE_SHARE = 0.98
+# The fall of x^p towards 0 is finite for p > 0. Below this p, it cannot be told from that of log x.
 _LEAST_POWER = 0.02
 # If f is constant for so many times the size of x, that is too far to call it a minimum.
 _WIDEST_FLOOR = 10
@@ -38,75 +42,91 @@ _WIDEST_FLOOR = 10
 _MOST_LEAPS = 12
 
 
-class Profile(NamedTuple):
-    """What a ladder shows, by sign and rung. The gain is the objective's decrease."""
+class _Request(NamedTuple):
+    moves: Moves
+    stacked: Float[Array, "k d"]
+    passes: Scalar  # the run's count once they have been read
+    is_lowered: Bool[Array, ""]
 
-    gain: Float[Array, "2 rungs"]
-    falls: Bool[Array, "2 rungs"]
-    rises: Bool[Array, "2 rungs"]
 
-    def open_falls(self, wall: int) -> Bool[Array, "2 rungs"]:
-        """The falls that fewer than so many rises come before."""
-        return self.falls & (jnp.cumsum(self.rises, 1) < wall)
+class _Finding(NamedTuple):
+    state: Bundle[NewtonState]
+    lowered: _Request
+    needs_lowered: Bool[Array, ""]
 
 
 def audited(
     objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
 ) -> Bundle[NewtonState]:
-    """The state with a leap, with another status, or with its status confirmed."""
-    moves, stacked, directions = _request(setting, state)
-    z = state.get(lambda state: state.point.z)
-    found = objective.sounded(z, stacked, directions, count=saturation.count)
-    return _verdict(setting, state, moves, *found)
+    """The state without its doubts: with a leap, with another status, or as it was."""
+    given = state
+    if not given.outline.model.is_complete:
+        is_untried = given.get(lambda state: state.doubts.is_untried)
+        state = when(
+            is_untried, lambda: negative_curvature.searched(objective, setting, given), given
+        )
+    is_in_doubt = state.get(lambda state: state.doubts).exist
+    return when(is_in_doubt, lambda: _sounded(objective, setting, state), state)
+
+
+def _sounded(
+    objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
+) -> Bundle[NewtonState]:
+    z, (first, directions) = state.get(lambda state: state.point.z), _request(setting, state)
+
+    def read(request: _Request) -> _Finding:
+        found = objective.sounded(z, request.stacked, directions, count=saturation.count)
+        return _judged(setting, state, request, *found)
+
+    _, last = chain(
+        read,
+        lambda _, last, __: last.needs_lowered,
+        lambda _, last: last.lowered,
+        first,
+    )
+    return last.state
 
 
 @program
-def _request(setting: RunSetting, state: NewtonState) -> tuple[Moves, Array, Array]:
+def _request(setting: RunSetting, state: NewtonState) -> tuple[_Request, Float[Array, "2 d"]]:
     flat = ladder.flat_directions(setting, state)
     moves = ladder.moves(setting, state, flat)
-    return moves, moves.stacked(), saturation.directions(setting, state.model, flat[0])
+    request = _Request(moves, moves.stacked(), state.record.passes + 1, jnp.array(False))
+    return request, saturation.directions(setting, state.model, flat[0])
 
 
 @program
-def _verdict(
-    setting: RunSetting, state: NewtonState, moves: Moves, found: Soundings, counts: Array
-) -> Bundle[NewtonState]:
-    doubts, point, record = state.doubts, state.point, state.record
-    ladders, rungs = jnp.stack([moves.bent, moves.flat]), ladder.heights(state.model)
-    on_ladders = Soundings(*(part[:-3].reshape(ladders.shape[:-1]) for part in found))
-    both = _profile(setting, state, ladders, on_ladders)
-    bent, flat = (
-        trees.zero_unless(doubt, Profile(*(part[index] for part in both)))
-        for index, doubt in enumerate((doubts.is_bent, doubts.is_flat))
-    )
+def _judged(
+    setting: RunSetting, state: NewtonState, request: _Request, found: Soundings, counts: Array
+) -> _Finding:
+    doubts, point, record, moves = state.doubts, state.point, state.record, request.moves
+    values, grads = map(moves.unstacked, found)
+    bent = profile.of(setting, state, moves.bent, values.bent, grads.bent)
+    flat = profile.of(setting, state, moves.flat, values.flat, grads.flat)
+    # A slope along the straight line says nothing of the way along a curve.
+    flat = trees.select(request.is_lowered, flat.by_values(), flat)
 
-    is_near, flat_falls = (rungs <= 1)[None], flat.open_falls(_RISES_FOR_A_WALL)
-    bent_falls = bent.open_falls(1)
-    is_first = jnp.cumsum(bent_falls, 1) == 1
-    ways = jnp.stack([bent_falls & (is_near | is_first), flat_falls & is_near])
-    gains = jnp.where(ways, both.gain, 0).ravel()
-    best = jnp.argmax(gains)
-    leap = Step(ladders.reshape(-1, point.z.size)[best], gains[best], jnp.zeros_like(point.value))
-
-    is_pit = doubts.is_steep & _is_pit(found.slopes[-3:])
-    is_constant = jnp.all((point.grad == 0) & (state.model.diagonal == 0)) & (point.value != 0)
-    is_plateau = (
-        jnp.any(flat_falls) & ~jnp.any(flat.rises & is_near)
-        | is_constant & ~jnp.any(flat.rises & (rungs <= _WIDEST_FLOOR)[None])
-        | saturation.hides_a_slope(counts)
-    )
+    leap = _best_leap(state, moves, bent, flat)
+    is_pit = doubts.is_steep & _is_pit(grads.inward @ moves.inward[0])
+    is_plateau = _is_plateau(state, flat) | saturation.hides_a_slope(counts)
+    is_plateau &= doubts.is_flat & ~request.is_lowered
     has_way = leap.decrease > 0
     leaps = has_way & ~is_pit & (record.leaps < _MOST_LEAPS)
     status, reason = stopping.first_of(
         [
             (is_pit, Status.DIVERGED, Reason.PIT),
             (leaps, Status.FINISHED, Reason.NONE),
-            (doubts.is_flat & is_plateau, Status.STALLED, Reason.PLATEAU),
+            (is_plateau, Status.STALLED, Reason.PLATEAU),
             (has_way, Status.STALLED, Reason.UNRESOLVED),
         ],
         otherwise=(state.status, state.reason),
     )
-    record = record._replace(passes=record.passes + 1, leaps=record.leaps + leaps)
+    lowered, may_fall = _lowered(setting, state, moves.flat, grads.flat, flat.by_values())
+    is_open = doubts.is_flat & may_fall & ~(request.is_lowered | is_pit | has_way | is_plateau)
+    has_pass, moves = setting.affords(request.passes + 1), moves._replace(flat=lowered)
+    status, reason = trees.zero_unless(has_pass | ~is_open, (status, reason))
+
+    record = record._replace(passes=request.passes, leaps=record.leaps + leaps)
     state = state._replace(
         control=first_control(point.z.dtype),
         progress=stopping.Progress.at_start(objective(setting, point), point.z),
@@ -116,31 +136,30 @@ def _verdict(
         status=status,
         reason=reason,
     )
-    return setting.bundled(state.ready(setting))
+    again = _Request(moves, moves.stacked(), request.passes + 1, jnp.array(True))
+    return _Finding(setting.bundled(state.ready(setting)), again, is_open & has_pass)
 
 
-def _profile(setting: RunSetting, state: NewtonState, moves: Array, found: Soundings) -> Profile:
-    """As in the trial of a step, the slopes stand in for values that rounding has drowned."""
-    point, model, eps = state.point, state.model, setting.eps
+def _best_leap(state: NewtonState, moves: Moves, bent: Profile, flat: Profile) -> Step:
+    """The move to the lowest point that is near and open. If there is none, it has no decrease."""
+    is_near, falls = ladder.heights(state.model)[None] <= 1, bent.open_falls(1)
+    # On one line nothing lies between, so a leap may be as long as all of x, or as it has to be.
+    is_short = jnp.max(jnp.abs(moves.bent), -1) <= ladder.whole_size(state)
+    on_bent = state.doubts.is_bent & falls & (is_near | is_short | (jnp.cumsum(falls, 1) == 1))
+    on_flat = state.doubts.is_flat & flat.open_falls(_RISES_FOR_A_WALL) & is_near
+    gains = jnp.where(jnp.stack([on_bent, on_flat]), jnp.stack([bent.gain, flat.gain]), 0).ravel()
+    best = jnp.argmax(gains)
+    return Step(moves.stacked()[best], gains[best], jnp.zeros_like(gains[best]))
 
-    def each(function: Callable[[Vector], ArrayLike]) -> Array:
-        return jax.vmap(function)(moves.reshape(-1, point.z.size)).reshape(moves.shape[:-1])
 
-    penalty = each(lambda s: setting.region.penalty_change(point.z, s))
-    of_slopes = each(lambda s: trial.slope_rounding(setting, model, point, s))
-    measured = point.value - found.values - penalty
-    first, last = -(moves @ point.reduced_grad) - penalty, -found.slopes - penalty
-    rounding = trial.value_rounding(setting, model, point) + of_slopes
-    size = jnp.abs(point.value) + jnp.abs(state.record.first_value - point.value)
-    is_hidden = jnp.abs(measured) <= trial.DROWNED * rounding
-    is_hidden |= trial.are_erratic(measured, first, last, size, eps)
-    gain = jnp.where(is_hidden, last / 2, measured)
-
-    slope = jnp.abs(projected_gradient(setting.region, model.metric, point))
-    allowed = _TOLERANCES * slope @ stopping.tolerance(setting, model, point.z).loose
-    least = of_slopes + allowed + eps**2 * jnp.abs(point.value)
-    is_finite = jnp.isfinite(measured) & jnp.isfinite(last)
-    return Profile(gain, is_finite & (gain > least), ~is_finite | (gain < -least))
+def _is_plateau(state: NewtonState, flat: Profile) -> Bool[Array, ""]:
+    """Whether f is level nearby and lower far away, or constant as far as matters."""
+    point, heights = state.point, ladder.heights(state.model)[None]
+    is_level = ~jnp.any(flat.rises & (heights <= 1))
+    has_rim = jnp.any(flat.rises & (heights <= _WIDEST_FLOOR))
+    # A loss that is 0 is as low as a loss usually can be.
+    is_constant = jnp.all((point.grad == 0) & (state.model.diagonal == 0)) & (point.value != 0)
+    return is_level & jnp.any(flat.open_falls(_RISES_FOR_A_WALL)) | is_constant & ~has_rim
 
 
 def _is_pit(slopes: Float[Array, " 3"]) -> Bool[Array, ""]:
@@ -148,7 +167,26 @@ def _is_pit(slopes: Float[Array, " 3"]) -> Bool[Array, ""]:
 
     Its differences leave out the smooth part of f.
     """
-    nearest, middle, farthest = slopes / ladder.DEPTH_RATIO ** jnp.arange(3, dtype=slopes.dtype)
+    nearest, middle, farthest = slopes
     inner, outer = nearest - middle, middle - farthest
-    is_clear = inner > nearest / 2
-    return is_clear & (inner > ladder.DEPTH_RATIO ** (1 - _LEAST_POWER) * outer) & (nearest > 0)
+    is_clear = (nearest > 0) & (inner > nearest / 2)
+    return is_clear & (inner > ladder.DEPTH_RATIO ** (1 - _LEAST_POWER) * outer)
+
+
+def _lowered(
+    setting: RunSetting, state: NewtonState, moves: Ladder, grads: Ladder, flat: Profile
+) -> tuple[Ladder, Bool[Array, ""]]:
+    """The flat ladder after a restoring step from each rung, and whether f should fall on it."""
+    restoring = state.model.split(setting, state.point, state.fading.peak).restoring
+    if restoring is None:
+        return moves, jnp.array(False)
+    steps = ladder.each(restoring, jnp.where(jnp.isfinite(grads), grads, 0))
+    gain = -jnp.sum(grads * steps, -1) / 2
+    # The model holds only near x, so the first rungs that show a gain are the ones to go by.
+    shows = gain > flat.least
+    is_early = shows & (jnp.cumsum(shows, 1) <= _RISES_FOR_A_WALL // 2)
+    expected = flat._replace(gain=flat.gain + _RELIABLE_SHARE * gain)
+    is_near = ladder.heights(state.model)[None] <= 1
+    return ladder.within(setting, state, moves + steps), jnp.any(
+        expected.falls & is_early & is_near
+    )

@@ -23,6 +23,7 @@ from rrmd_jax.methods.newton.model import (
     Conditioning,
     CurvatureRequest,
     Model,
+    Splitting,
     Step,
     as_metric,
     negligible_curvature,
@@ -198,18 +199,19 @@ class DenseModel(Model):
         assert conditioning.least is not None
         return ~(conditioning.least > negligible_curvature(setting.eps))
 
-    def flat_directions(
-        self, setting: RunSetting, point: Point, peak: Vector, noise: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
+    def split(self, setting: RunSetting, point: Point, peak: Vector) -> Splitting:
         root, shift = jnp.sqrt(self.metric), _SHIFT * setting.eps
         face = _face(setting.region, point, root)
         identity = jnp.eye(root.size, dtype=root.dtype)
         values, basis = jnp.linalg.eigh(face @ self.hessian @ face + (identity - face))
+        is_flat = values < negligible_curvature(setting.eps)
         # The flattest weigh most, so that a faint rise in another does not hide their fall.
-        weights = jnp.where(
-            values < negligible_curvature(setting.eps), shift / (jnp.abs(values) + shift), 0
+        weights = jnp.where(is_flat, shift / (jnp.abs(values) + shift), 0)
+        inverses = jnp.where(is_flat, 0, 1 / values)
+        return Splitting(
+            lambda noise: basis @ (weights * (noise @ basis)) / root,
+            lambda grad: -basis @ (inverses * (face @ (grad / root) @ basis)) / root,
         )
-        return (noise @ basis * weights[None]) @ basis.T / root[None]
 
 
 def cost_in_passes(n: int, d: int) -> float:

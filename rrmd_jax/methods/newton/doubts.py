@@ -10,7 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from rrmd_jax.domains.packing import irregular
 from rrmd_jax.domains.region import Scalar, Vector
+from rrmd_jax.methods.newton import bfgs
 from rrmd_jax.methods.newton.model import Conditioning, Model
 from rrmd_jax.methods.newton.readings import Point
 from rrmd_jax.methods.newton.setting import RunSetting
@@ -28,11 +30,13 @@ class Doubts(NamedTuple):
         is_bent: The curvature is negative in some direction, or vanishes just ahead.
         is_flat: There is too little of it to judge by in some direction.
         is_steep: f still falls by more than its rounding in what is left of the way to a bound.
+        is_untried: The model has never been along some free entries.
     """
 
     is_bent: Bool[Array, ""]
     is_flat: Bool[Array, ""]
     is_steep: Bool[Array, ""]
+    is_untried: Bool[Array, ""]
 
     @classmethod
     def none(cls) -> "Doubts":
@@ -40,7 +44,7 @@ class Doubts(NamedTuple):
 
     @property
     def exist(self) -> Bool[Array, ""]:
-        return self.is_bent | self.is_flat | self.is_steep
+        return self.is_bent | self.is_flat | self.is_steep | self.is_untried
 
 
 def found(
@@ -59,9 +63,22 @@ def found(
         is_bent=jnp.any(model.negative_direction != 0) | trial.is_slow & model.is_complete,
         is_flat=model.has_flat_directions(setting, point, conditioning, peak),
         is_steep=left > DROWNED * ROUNDINGS * setting.eps * size,
+        is_untried=jnp.any(untried(setting, model, point)(irregular(point.z)) != 0),
     )
 
 
 def inward(setting: RunSetting, model: Model, point: Point) -> Vector:
     """The step that doubles the distance from the bounds on which x presses."""
     return setting.region.inward(point.z, -_STEPS_TO_BOUNDARY * point.reduced_grad / model.metric)
+
+
+def untried(setting: RunSetting, model: Model, point: Point) -> bfgs.Face:
+    """The inverse of the metric on the free entries that are untried, and 0 on the others.
+
+    No step goes where no row has a slope, as from factors that start at 0.
+    """
+    if model.is_complete:
+        return jnp.zeros_like
+    chosen = (model.standard_error == 0) & (point.grad == 0) & (model.diagonal > 0)
+    face = bfgs.face_at(setting.region, point, model.metric)
+    return lambda force: face(jnp.where(chosen, force, 0))

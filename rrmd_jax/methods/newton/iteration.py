@@ -54,8 +54,7 @@ def iterate(
     """Try one step. It takes one pass, and more only if the budget has them."""
     step = _with_corrections if state.outline.model.is_complete else _with_epochs
     after = step(objective, setting, state)
-    is_in_doubt = after.get(lambda state: state.doubts).exist
-    return when(is_in_doubt, lambda: audit.audited(objective, setting, after), after)
+    return audit.audited(objective, setting, after)
 
 
 def _with_epochs(
@@ -236,7 +235,7 @@ def _conclude(
         doubts.Doubts.none(),
     )
     # Without a pass for the audit, the run is not at its end.
-    is_cut_short = doubted.exist & ~setting.affords(record.passes + 1)
+    is_cut_short = doubted.exist & ~setting.affords(record.passes + 1 + doubted.is_untried)
     status, reason, doubted = trees.zero_unless(~is_cut_short, (status, reason, doubted))
     model = model.expired(proposal.needs_current_model)
     state = state._replace(

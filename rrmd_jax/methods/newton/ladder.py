@@ -4,12 +4,13 @@ Where the curvature says nothing, neither is there a natural length of step. So 
 ladder run over many orders of magnitude, in both directions.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from rrmd_jax.backend import shuffle
 from rrmd_jax.domains.region import Scalar, Vector
@@ -20,8 +21,8 @@ from rrmd_jax.methods.newton.state import NewtonState
 
 # A complete model has few unknowns, and can afford more rungs.
 _RUNGS, _FEWER_RUNGS = 32, 12
-# A rung at u in [−1, 1] is at 10 ** (6u + 10u⁵) times the size of x. So they reach from the rounding
-# of x to where x is itself rounding, and are closest around its size.
+# A rung at u in [−1, 1] is at 10 ** (6u + 10u⁵) times the size of x. So they reach from the
+# rounding of x to where x is itself rounding, and are closest around its size.
 _DECADES, _OUTER_DECADES, _OUTER_POWER = 6, 10, 5
 # The ends keep this share of their distance from the boundary, where a loss may be steep.
 _MARGIN = 0.1
@@ -31,15 +32,22 @@ DEPTH_RATIO = 8
 _DEPTHS = 64 * DEPTH_RATIO ** np.arange(3)
 
 
-class Moves(NamedTuple):
-    """The ladders are indexed by the sign and by the rung."""
+Ladder = Float[Array, "2 rungs d"]  # by the sign and the rung
 
-    bent: Float[Array, "2 rungs d"]
-    flat: Float[Array, "2 rungs d"]
+
+class Moves(NamedTuple):
+    bent: Ladder
+    flat: Ladder
     inward: Float[Array, "3 d"]
 
     def stacked(self) -> Float[Array, "k d"]:
         return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in self])
+
+    def unstacked(self, stacked: Float[Array, "k ..."]) -> "Moves":
+        """Something of each move, laid out as they are."""
+        rows = (len(stacked) - len(self.inward)) // 2
+        pairs = zip(self, jnp.split(stacked, (rows, 2 * rows)), strict=True)
+        return Moves(*(part.reshape(*own.shape[:-1], *part.shape[1:]) for own, part in pairs))
 
 
 def heights(model: Model) -> Float[np.ndarray, " rungs"]:
@@ -50,30 +58,39 @@ def heights(model: Model) -> Float[np.ndarray, " rungs"]:
 
 def moves(setting: RunSetting, state: NewtonState, flat: Float[Array, "rungs d"]) -> Moves:
     """The moves within the region, for the result of `flat_directions`."""
-    point, model, region = state.point, state.model, setting.region.without_penalty()
+    point, model, region = state.point, state.model, setting.region
     z, metric, rungs = point.z, model.metric, heights(model).astype(point.z.dtype)
     is_negative = jnp.any(model.negative_direction != 0)
     force = jnp.where(is_negative, metric * model.negative_direction, -point.reduced_grad)
-    bent = bfgs.face_at(setting.region, point, metric)(force)
+    bent = bfgs.face_at(region, point, metric)(force)
 
-    def ladder(directions: Array) -> Array:
-        ends = rungs[:, None] * jax.vmap(lambda one: _of_own_size(state, one))(directions)
-        return jnp.stack([ends, -ends])
-
-    def within(s: Vector) -> Vector:
-        return region.move(z, region.step(z, metric, metric * s, _MARGIN)) - z
-
+    directions = jnp.stack([jnp.broadcast_to(bent, flat.shape), flat])
+    ends = rungs[None, :, None] * each(lambda one: _of_own_size(state, one), directions)
+    ladders = within(setting, state, jnp.stack([ends, -ends], 1))
     inward = _DEPTHS.astype(z.dtype)[:, None] * doubts.inward(setting, model, point)[None]
-    ladders = jnp.stack([ladder(jnp.broadcast_to(bent, flat.shape)), ladder(flat)])
-    ladders = jax.vmap(within)(ladders.reshape(-1, z.size)).reshape(ladders.shape)
-    return Moves(*ladders, jax.vmap(lambda s: region.move(z, s) - z)(inward))
+    return Moves(ladders[0], ladders[1], each(lambda s: region.move(z, s) - z, inward))
 
 
 def flat_directions(setting: RunSetting, state: NewtonState) -> Float[Array, "rungs d"]:
     """Each rung has its own. x₁x₂x₃x₄ is negative along only half of all lines through 0."""
     z = state.point.z
     noise = shuffle.noise((len(heights(state.model)), z.size), z.dtype)
-    return state.model.flat_directions(setting, state.point, state.fading.peak, noise)
+    return each(state.model.split(setting, state.point, state.fading.peak).flat, noise)
+
+
+def within(setting: RunSetting, state: NewtonState, steps: Float[Array, "... d"]) -> Array:
+    """The nearest steps that stay in the region."""
+    region, z, metric = setting.region.without_penalty(), state.point.z, state.model.metric
+    return each(lambda s: region.move(z, region.step(z, metric, metric * s, _MARGIN)) - z, steps)
+
+
+def each(function: Callable[[Vector], ArrayLike], vectors: Float[Array, "... d"]) -> Array:
+    results = jnp.asarray(jax.vmap(function)(vectors.reshape(-1, vectors.shape[-1])))
+    return results.reshape(*vectors.shape[:-1], *results.shape[1:])
+
+
+def whole_size(state: NewtonState) -> Scalar:
+    return _or_one(jnp.maximum(jnp.max(jnp.abs(state.point.z)), state.record.first_size))
 
 
 def _of_own_size(state: NewtonState, direction: Vector) -> Vector:
@@ -83,7 +100,7 @@ def _of_own_size(state: NewtonState, direction: Vector) -> Vector:
     sizes = jnp.abs(z) + model.coupled_size(z) + model.standard_error / model.metric
     weighted = model.metric / jnp.max(model.metric) * jnp.abs(unit)
     own = (weighted @ sizes) / _or_one(weighted @ jnp.abs(unit))
-    whole = _or_one(jnp.maximum(jnp.max(jnp.abs(z)), state.record.first_size))
+    whole = whole_size(state)
     return jnp.where(own > jnp.finfo(z.dtype).eps ** 2 * whole, own, whole) * unit
 
 

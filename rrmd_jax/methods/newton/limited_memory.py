@@ -20,6 +20,7 @@ from rrmd_jax.methods.newton.model import (
     Conditioning,
     CurvatureRequest,
     Model,
+    Splitting,
     Step,
     as_metric,
     negligible_curvature,
@@ -196,15 +197,13 @@ class LimitedMemory(Model):
     def has_flat_directions(
         self, setting: RunSetting, point: Point, conditioning: Conditioning, peak: Vector
     ) -> Bool[Array, ""]:
-        return jnp.any(self.flat_directions(setting, point, peak, irregular(peak)[None]) != 0)
+        return jnp.any(self.split(setting, point, peak).flat(irregular(peak)) != 0)
 
-    def flat_directions(
-        self, setting: RunSetting, point: Point, peak: Vector, noise: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
+    def split(self, setting: RunSetting, point: Point, peak: Vector) -> Splitting:
         """It knows only of entries that have no curvature, or have lost it."""
-        is_flat = self.diagonal <= negligible_curvature(setting.eps) * peak
-        forces = jnp.where(is_flat, jnp.sqrt(self.metric), 0)[None] * noise
-        return jax.vmap(bfgs.face_at(setting.region, point, self.metric))(forces)
+        is_flat = self.diagonal <= setting.eps**0.5 * peak
+        face, root = bfgs.face_at(setting.region, point, self.metric), jnp.sqrt(self.metric)
+        return Splitting(lambda noise: face(jnp.where(is_flat, root * noise, 0)), None)
 
     def expired(self, condition: Bool[Array, ""]) -> Self:
         return trees.replace(self, age=jnp.where(condition, self.interval, self.age))

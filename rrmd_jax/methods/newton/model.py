@@ -9,6 +9,7 @@ answer.
 """
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -55,6 +56,18 @@ class Conditioning(NamedTuple):
     direction: Vector | None = None
     least: Scalar | None = None
     inverse: tuple | None = None
+
+
+class Splitting(NamedTuple):
+    """Two linear maps.
+
+    Attributes:
+        flat: From noise to a mixture of the flat directions.
+        restoring: From a gradient to Newton's step in the other directions, if the model knows it.
+    """
+
+    flat: Callable[[Vector], Vector]
+    restoring: Callable[[Vector], Vector] | None
 
 
 @trees.struct
@@ -162,10 +175,8 @@ class Model(abc.ABC):
         """
 
     @abc.abstractmethod
-    def flat_directions(
-        self, setting: RunSetting, point: Point, peak: Vector, noise: Float[Array, "k d"]
-    ) -> Float[Array, "k d"]:
-        """Mixtures of those directions, one for each row of noise."""
+    def split(self, setting: RunSetting, point: Point, peak: Vector) -> Splitting:
+        """The free directions, as those flat ones and the others."""
 
     @property
     def own_curvature(self) -> Curvature | None:

@@ -70,10 +70,10 @@ class Curvature(NamedTuple):
 
 
 class Soundings(NamedTuple):
-    """f at the ends of some moves, and its slope along each of them there."""
+    """f at the ends of some moves, and its reduced gradient there."""
 
     values: Float[Array, " k"]
-    slopes: Float[Array, " k"]
+    grads: Float[Array, "k d"]
 
 
 def _reading(method: Callable) -> Callable:
@@ -192,21 +192,17 @@ class FlatObjective:
     ) -> tuple[Soundings, Array]:
         """Also the sum of `count` of each row's loss at z, and of its slopes in the directions."""
 
-        def quantity(total: Callable, z: Vector) -> tuple[Soundings, Array]:
-            def at_end(move: Vector) -> Soundings:
-                value, grad = jax.value_and_grad(self._flat(total))(z + move)
-                return Soundings(value, self.parts.region.reduced(z + move, grad) @ move)
-
+        def quantity(total: Callable, z: Vector) -> tuple[tuple[Array, Array], Array]:
             losses, pull_back = jax.vjp(lambda z: self._flat(total)(z, axis=()), z)
             push = jax.vjp(lambda weights: pull_back(weights)[0], losses)[1]
             counts = count(losses, jax.vmap(push)(directions)[0]).sum(-1, dtype=z.dtype)
-            return lax.map(at_end, moves), counts
+            return lax.map(jax.value_and_grad(self._flat(total)), z[None] + moves), counts
 
-        (values, slopes), counts = self.parts.f.summed(quantity, z)
-        values, slopes = values / self.rows, slopes / self.rows
+        (values, grads), counts = self.parts.f.summed(quantity, z)
+        values, grads, ends = values / self.rows, grads / self.rows, z[None] + moves
         if (slope := self.parts.slope) is not None:
-            values, slopes = values + (z[None] + moves) @ slope, slopes + moves @ slope
-        return Soundings(values, slopes), counts
+            values, grads = values + ends @ slope, grads + slope[None]
+        return Soundings(values, jax.vmap(self.parts.region.reduced)(ends, grads)), counts
 
     @_reading
     def shuffled_batches(self, key: Key, step: Array, *, size: int) -> Batch:

@@ -1,9 +1,9 @@
 """Whether a direction is flat only because the rows that depend on it have saturated.
 
 A peak far from the data can fit the nearest row with its tail. All other rows then have slopes far
-below rounding, and the Hessian is singular, exactly as where there are many minimisers. But there no
-row has a slope along the flat direction. Each row's own slope keeps its digits however small it is,
-so that tells the two apart.
+below rounding, and the Hessian is singular, exactly as where there are many minimisers. But there
+no row has a slope along the flat direction. Each row's own slope keeps its digits however small it
+is, so that tells the two apart.
 """
 
 import jax.numpy as jnp

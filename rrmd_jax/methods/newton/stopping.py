@@ -63,8 +63,14 @@ def tolerance(setting: RunSetting, model: Model, z: Vector) -> Tolerance:
     power = _ROUNDING_POWER if model.is_complete else _INCOMPLETE_ROUNDING_POWER
     rounding = (size + coupled) * eps**power + _GRADIENT_ROUNDINGS * eps * error
     tight = tol / model.safety_factor * jnp.minimum(size + _TIGHT_SHARE * error, error)
-    tight += rounding + setting.region.absolute_error(z, eps)
+    # An entry that belongs at 0 may have no standard error. It has arrived once its part of f
+    # underflows, or, if no more can be had, once it is lost in the rounding of another's.
+    root = jnp.sqrt(model.metric)
+    underflow = (_VANISHED * float(jnp.finfo(z.dtype).tiny)) ** 0.5 / root
+    lost = _GRADIENT_ROUNDINGS * eps * jnp.max(root * size) / root
+    tight += rounding + underflow + setting.region.absolute_error(z, eps)
     loose = jnp.maximum(tol * (size + _LOOSE_SHARE * (error + coupled)), tight)
+    loose = jnp.maximum(loose, jnp.where(size < lost, lost, 0))
     return Tolerance(tight, loose, tol * (size + coupled))
 
 

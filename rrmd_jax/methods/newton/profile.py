@@ -1,0 +1,68 @@
+"""Where f clearly falls or rises along a ladder, given its rounding and the error allowed to x."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from rrmd_jax.methods.newton import ladder, stopping, trial
+from rrmd_jax.methods.newton.ladder import Ladder
+from rrmd_jax.methods.newton.model import projected_gradient
+from rrmd_jax.methods.newton.setting import RunSetting
+from rrmd_jax.methods.newton.state import NewtonState
+
+# What f can gain within so many loose tolerances is only the error that x is allowed.
+_TOLERANCES = 10
+
+ByRung = Float[Array, "2 rungs"]
+
+
+class Profile(NamedTuple):
+    """The decrease of the objective at each rung, and the least that counts.
+
+    Where the values hide it, it is only an estimate from the slope, with the right sign.
+    """
+
+    gain: ByRung
+    least: ByRung
+    least_in_values: ByRung
+    is_hidden: Bool[Array, "2 rungs"]
+
+    def by_values(self) -> "Profile":
+        return self._replace(
+            gain=jnp.where(self.is_hidden, 0, self.gain), least=self.least_in_values
+        )
+
+    @property
+    def falls(self) -> Bool[Array, "2 rungs"]:
+        return self.gain > self.least
+
+    @property
+    def rises(self) -> Bool[Array, "2 rungs"]:
+        return self.gain < -self.least
+
+    def open_falls(self, wall: int) -> Bool[Array, "2 rungs"]:
+        """The falls that fewer than so many rises come before."""
+        return self.falls & (jnp.cumsum(self.rises, 1) < wall)
+
+
+def of(
+    setting: RunSetting, state: NewtonState, moves: Ladder, values: ByRung, grads: Ladder
+) -> Profile:
+    """As in the trial of a step, the slopes stand in for values that rounding has drowned."""
+    point, model, eps = state.point, state.model, setting.eps
+    penalty = ladder.each(lambda s: setting.region.penalty_change(point.z, s), moves)
+    of_slopes = ladder.each(lambda s: trial.slope_rounding(setting, model, point, s), moves)
+    measured = point.value - values - penalty
+    first, last = -(moves @ point.reduced_grad) - penalty, -jnp.sum(grads * moves, -1) - penalty
+    of_values = trial.DROWNED * (trial.value_rounding(setting, model, point) + of_slopes)
+    size = jnp.abs(point.value) + jnp.abs(state.record.first_value - point.value)
+    is_hidden = jnp.abs(measured) <= of_values
+    is_hidden |= trial.are_erratic(measured, first, last, size, eps)
+    gain = jnp.where(is_hidden, last / 2, measured)
+
+    slope = jnp.abs(projected_gradient(setting.region, model.metric, point))
+    allowed = _TOLERANCES * slope @ stopping.tolerance(setting, model, point.z).loose
+    is_finite = jnp.isfinite(measured) & jnp.isfinite(last)
+    least = of_slopes + allowed + eps**2 * jnp.abs(point.value)
+    return Profile(jnp.where(is_finite, gain, -jnp.inf), least, least + of_values, is_hidden)
