@@ -38,6 +38,8 @@ _RELIABLE_SHARE = 0.98
 _LEAST_POWER = 0.02
 # If f is constant for so many times the size of x, that is too far to call it a minimum.
 _WIDEST_FLOOR = 10
+# Beyond so many times that size, the error of a flat direction bends any f.
+_FARTHEST_BOWL = 1e4
 # A run that leaps more often than this is following rounding errors.
 _MOST_LEAPS = 12
 
@@ -106,9 +108,11 @@ def _judged(
     # A slope along the straight line says nothing of the way along a curve.
     flat = trees.select(request.is_lowered, flat.by_values(), flat)
 
-    leap = _best_leap(state, moves, bent, flat)
+    leap = _best_leap(setting, state, moves, bent, flat)
     is_pit = doubts.is_steep & _is_pit(grads.inward @ moves.inward[0])
-    is_plateau = _is_plateau(state, flat) | saturation.hides_a_slope(counts)
+    is_plateau = _is_plateau(
+        setting, state, moves.flat, grads.flat, flat
+    ) | saturation.hides_a_slope(counts)
     is_plateau &= doubts.is_flat & ~request.is_lowered
     has_way = leap.decrease > 0
     leaps = has_way & ~is_pit & (record.leaps < _MOST_LEAPS)
@@ -140,9 +144,11 @@ def _judged(
     return _Finding(setting.bundled(state.ready(setting)), again, is_open & has_pass)
 
 
-def _best_leap(state: NewtonState, moves: Moves, bent: Profile, flat: Profile) -> Step:
+def _best_leap(
+    setting: RunSetting, state: NewtonState, moves: Moves, bent: Profile, flat: Profile
+) -> Step:
     """The move to the lowest point that is near and open. If there is none, it has no decrease."""
-    is_near, falls = ladder.heights(state.model)[None] <= 1, bent.open_falls(1)
+    is_near, falls = ladder.heights(setting)[None] <= 1, bent.open_falls(1)
     # On one line nothing lies between, so a leap may be as long as all of x, or as it has to be.
     is_short = jnp.max(jnp.abs(moves.bent), -1) <= ladder.whole_size(state)
     on_bent = state.doubts.is_bent & falls & (is_near | is_short | (jnp.cumsum(falls, 1) == 1))
@@ -152,14 +158,18 @@ def _best_leap(state: NewtonState, moves: Moves, bent: Profile, flat: Profile) -
     return Step(moves.stacked()[best], gains[best], jnp.zeros_like(gains[best]))
 
 
-def _is_plateau(state: NewtonState, flat: Profile) -> Bool[Array, ""]:
-    """Whether f is level nearby and lower far away, or constant as far as matters."""
-    point, heights = state.point, ladder.heights(state.model)[None]
+def _is_plateau(
+    setting: RunSetting, state: NewtonState, moves: Ladder, grads: Ladder, flat: Profile
+) -> Bool[Array, ""]:
+    """Whether f is level nearby, and is not the floor of a convex bowl, as a hinge's is."""
+    point, heights = state.point, ladder.heights(setting)[None]
     is_level = ~jnp.any(flat.rises & (heights <= 1))
     has_rim = jnp.any(flat.rises & (heights <= _WIDEST_FLOOR))
+    is_constant = jnp.all((point.grad == 0) & (state.model.diagonal == 0)) & ~has_rim
+    is_bowl = profile.is_convex(flat, moves, grads, heights <= _FARTHEST_BOWL) & ~is_constant
     # A loss that is 0 is as low as a loss usually can be.
-    is_constant = jnp.all((point.grad == 0) & (state.model.diagonal == 0)) & (point.value != 0)
-    return is_level & jnp.any(flat.open_falls(_RISES_FOR_A_WALL)) | is_constant & ~has_rim
+    is_lower = jnp.any(flat.open_falls(_RISES_FOR_A_WALL))
+    return is_level & (is_lower | ~is_bowl & (point.value != 0))
 
 
 def _is_pit(slopes: Float[Array, " 3"]) -> Bool[Array, ""]:
@@ -186,7 +196,7 @@ def _lowered(
     shows = gain > flat.least
     is_early = shows & (jnp.cumsum(shows, 1) <= _RISES_FOR_A_WALL // 2)
     expected = flat._replace(gain=flat.gain + _RELIABLE_SHARE * gain)
-    is_near = ladder.heights(state.model)[None] <= 1
+    is_near = ladder.heights(setting)[None] <= 1
     return ladder.within(setting, state, moves + steps), jnp.any(
         expected.falls & is_early & is_near
     )

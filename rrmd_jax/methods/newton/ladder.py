@@ -15,12 +15,11 @@ from jaxtyping import Array, ArrayLike, Float
 from rrmd_jax.backend import shuffle
 from rrmd_jax.domains.region import Scalar, Vector
 from rrmd_jax.methods.newton import bfgs, doubts
-from rrmd_jax.methods.newton.model import Model
 from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.newton.state import NewtonState
 
-# A complete model has few unknowns, and can afford more rungs.
-_RUNGS, _FEWER_RUNGS = 32, 12
+# Each rung is a vector and takes a gradient, so beyond so many unknowns there are fewer.
+_RUNGS, _FEWER_RUNGS, _MANY_UNKNOWNS = 32, 12, 10_000
 # A rung at u in [−1, 1] is at 10 ** (6u + 10u⁵) times the size of x. So they reach from the
 # rounding of x to where x is itself rounding, and are closest around its size.
 _DECADES, _OUTER_DECADES, _OUTER_POWER = 6, 10, 5
@@ -50,16 +49,16 @@ class Moves(NamedTuple):
         return Moves(*(part.reshape(*own.shape[:-1], *part.shape[1:]) for own, part in pairs))
 
 
-def heights(model: Model) -> Float[np.ndarray, " rungs"]:
+def heights(setting: RunSetting) -> Float[np.ndarray, " rungs"]:
     """The lengths of the moves, relative to the size of x."""
-    u = np.linspace(-1, 1, _RUNGS if model.is_complete else _FEWER_RUNGS)
+    u = np.linspace(-1, 1, _RUNGS if setting.unknowns <= _MANY_UNKNOWNS else _FEWER_RUNGS)
     return 10 ** (_DECADES * u + _OUTER_DECADES * u**_OUTER_POWER)
 
 
 def moves(setting: RunSetting, state: NewtonState, flat: Float[Array, "rungs d"]) -> Moves:
     """The moves within the region, for the result of `flat_directions`."""
     point, model, region = state.point, state.model, setting.region
-    z, metric, rungs = point.z, model.metric, heights(model).astype(point.z.dtype)
+    z, metric, rungs = point.z, model.metric, heights(setting).astype(point.z.dtype)
     is_negative = jnp.any(model.negative_direction != 0)
     force = jnp.where(is_negative, metric * model.negative_direction, -point.reduced_grad)
     bent = bfgs.face_at(region, point, metric)(force)
@@ -74,7 +73,7 @@ def moves(setting: RunSetting, state: NewtonState, flat: Float[Array, "rungs d"]
 def flat_directions(setting: RunSetting, state: NewtonState) -> Float[Array, "rungs d"]:
     """Each rung has its own. x₁x₂x₃x₄ is negative along only half of all lines through 0."""
     z = state.point.z
-    noise = shuffle.noise((len(heights(state.model)), z.size), z.dtype)
+    noise = shuffle.noise((len(heights(setting)), z.size), z.dtype)
     return each(state.model.split(setting, state.point, state.fading.peak).flat, noise)
 
 

@@ -200,8 +200,9 @@ class LimitedMemory(Model):
         return jnp.any(self.split(setting, point, peak).flat(irregular(peak)) != 0)
 
     def split(self, setting: RunSetting, point: Point, peak: Vector) -> Splitting:
-        """It knows only of entries that have no curvature, or have lost it."""
-        is_flat = self.diagonal <= setting.eps**0.5 * peak
+        """It knows only of entries that have lost their curvature, or have none beside others."""
+        least = jnp.maximum(setting.eps**0.5 * peak, setting.eps**2 * jnp.max(self.diagonal))
+        is_flat = self.diagonal <= least
         face, root = bfgs.face_at(setting.region, point, self.metric), jnp.sqrt(self.metric)
         return Splitting(lambda noise: face(jnp.where(is_flat, root * noise, 0)), None)
 

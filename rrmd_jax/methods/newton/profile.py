@@ -13,6 +13,8 @@ from rrmd_jax.methods.newton.state import NewtonState
 
 # What f can gain within so many loose tolerances is only the error that x is allowed.
 _TOLERANCES = 10
+# A tangent plane is trusted to this share of its terms.
+_PLANE_ERROR = 0.1
 
 ByRung = Float[Array, "2 rungs"]
 
@@ -66,3 +68,20 @@ def of(
     is_finite = jnp.isfinite(measured) & jnp.isfinite(last)
     least = of_slopes + allowed + eps**2 * jnp.abs(point.value)
     return Profile(jnp.where(is_finite, gain, -jnp.inf), least, least + of_values, is_hidden)
+
+
+def is_convex(
+    profile: Profile, moves: Ladder, grads: Ladder, counts: Bool[Array, "#2 rungs"]
+) -> Bool[Array, ""]:
+    """Whether no rung that `counts` lies clearly below the tangent plane at another."""
+    gain, least = profile.by_values().gain.ravel(), profile.least_in_values.ravel()
+    counts = jnp.broadcast_to(counts, profile.gain.shape).ravel() & jnp.isfinite(gain)
+    moves, grads = (part.reshape(len(gain), -1) for part in (moves, grads))
+    slopes = grads @ moves.T
+    planes = slopes - (jnp.diagonal(slopes) + gain)[:, None]
+    rounding = _PLANE_ERROR * (jnp.abs(grads) @ jnp.abs(moves).T) + least[:, None] + least[None]
+    # Where the values show nothing, a tangent is only rounding, which distance magnifies.
+    pairs = (counts & ~profile.is_hidden.ravel())[:, None] & counts[None]
+    return ~jnp.any(
+        pairs & (planes + gain[None] > rounding + _PLANE_ERROR * jnp.abs(gain)[:, None])
+    )

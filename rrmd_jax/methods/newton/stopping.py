@@ -68,7 +68,8 @@ def tolerance(setting: RunSetting, model: Model, z: Vector) -> Tolerance:
     root = jnp.sqrt(model.metric)
     underflow = (_VANISHED * float(jnp.finfo(z.dtype).tiny)) ** 0.5 / root
     lost = _GRADIENT_ROUNDINGS * eps * jnp.max(root * size) / root
-    tight += rounding + underflow + setting.region.absolute_error(z, eps)
+    tight += jnp.where(size < underflow, underflow, 0)
+    tight += rounding + setting.region.absolute_error(z, eps)
     loose = jnp.maximum(tol * (size + _LOOSE_SHARE * (error + coupled)), tight)
     loose = jnp.maximum(loose, jnp.where(size < lost, lost, 0))
     return Tolerance(tight, loose, tol * (size + coupled))
