@@ -1,9 +1,10 @@
 """`solve`."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -30,6 +31,7 @@ from rrmd_jax.rows.watching import Watch
 DEFAULT_PASSES = 10_000
 # A little under half of the digits, which is what a minimum's values can resolve.
 _DEFAULT_TOL = {"float32": 1e-3, "float64": 1e-6}
+_TRACING_ERRORS = (ValueError, TypeError, NotImplementedError)
 
 
 def solve(
@@ -89,14 +91,16 @@ def solve(
     task = Task.of(preparing.known_objective(f, x0), geometry.domain, x0, l1, accuracy, passes, key)
 
     if tracing.is_transformed():
-        solution = implicit.differentiable_run(task)
+        with _second_derivatives_of(task):
+            solution = implicit.differentiable_run(task)
     else:
         course, watch, saves = NewtonCourse(task), Watch(f.data), None
         if checkpoint is not None:
             saves = NewtonCheckpoint(
                 checkpoint, identity.of_solve(f, x0, kernel, l1, accuracy, key), course
             )
-        result = on_host(course, watch, checkpoint=saves, progress=progress, callback=callback)
+        with _second_derivatives_of(task):
+            result = on_host(course, watch, checkpoint=saves, progress=progress, callback=callback)
         if advice := explain(task, result):
             warnings.warn(advice, RuntimeWarning, stacklevel=2)
         solution = dataclasses.replace(result.solution(task), status=Status(int(result.status)))
@@ -117,6 +121,29 @@ def on_host(course: NewtonCourse, watch: Watch, **options: Any) -> Result:
             "smooth for every row, and look for infinities in the data."
         )
     return course.result(host.run(course, start, watch, **options))
+
+
+@contextlib.contextmanager
+def _second_derivatives_of(task: Task) -> Iterator[None]:
+    """Say so if a run fails for want of them. JAX's own error would ask for a first derivative."""
+
+    def is_traced(reading: Callable) -> bool:
+        with contextlib.suppress(*_TRACING_ERRORS):
+            jax.eval_shape(reading, task.start)
+            return True
+        return False
+
+    try:
+        yield
+    except _TRACING_ERRORS as error:
+        objective = task.objective
+        if is_traced(lambda z: objective.products_at(z[None], z)) or not is_traced(objective.point):
+            raise
+        raise ValueError(
+            "solve needs second derivatives, and JAX cannot differentiate the gradient of this "
+            "loss again in reverse mode. Use minimize, which needs only the gradient, or write the "
+            "backward pass without callbacks and while loops."
+        ) from error
 
 
 def _check_problem(f: FiniteSum, x0: PyTree, kernel: Geometry, l1: PyTree) -> None:

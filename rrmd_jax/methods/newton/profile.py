@@ -66,7 +66,8 @@ def of(
     slope = jnp.abs(projected_gradient(setting.region, model.metric, point))
     allowed = _TOLERANCES * slope @ stopping.tolerance(setting, model, point.z).loose
     is_finite = jnp.isfinite(measured) & jnp.isfinite(last)
-    least = of_slopes + allowed + eps**2 * jnp.abs(point.value)
+    # So much is gained by moving x within its rounding, or from just inside a bound onto it.
+    least = of_slopes + allowed + eps**2 * model.diagonal @ point.z**2
     return Profile(jnp.where(is_finite, gain, -jnp.inf), least, least + of_values, is_hidden)
 
 
