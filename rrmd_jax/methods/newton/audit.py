@@ -40,6 +40,8 @@ _LEAST_POWER = 0.02
 _WIDEST_FLOOR = 10
 # Beyond so many times that size, the error of a flat direction bends any f.
 _FARTHEST_BOWL = 1e4
+# x is far out if its start is below eps to this power of it, which is more than units explain.
+_FAR_OUT_POWER = 1.5
 # A run that leaps more often than this is following rounding errors.
 _MOST_LEAPS = 12
 
@@ -161,7 +163,10 @@ def _best_leap(
 def _is_plateau(
     setting: RunSetting, state: NewtonState, moves: Ladder, grads: Ladder, flat: Profile
 ) -> Bool[Array, ""]:
-    """Whether f is level nearby, and is not the floor of a convex bowl, as a hinge's is."""
+    """Whether f is level nearby, and is not the floor of a convex bowl, as a hinge's is.
+
+    Or else whether x has strayed so far along a curved floor that the data is lost in its rounding.
+    """
     point, heights = state.point, ladder.heights(setting)[None]
     is_level = ~jnp.any(flat.rises & (heights <= 1))
     has_rim = jnp.any(flat.rises & (heights <= _WIDEST_FLOOR))
@@ -169,7 +174,8 @@ def _is_plateau(
     is_bowl = profile.is_convex(flat, moves, grads, heights <= _FARTHEST_BOWL) & ~is_constant
     # A loss that is 0 is as low as a loss usually can be.
     is_lower = jnp.any(flat.open_falls(_RISES_FOR_A_WALL))
-    return is_level & (is_lower | ~is_bowl & (point.value != 0))
+    is_far_out = jnp.max(jnp.abs(point.z)) * setting.eps**_FAR_OUT_POWER > ladder.first_size(state)
+    return jnp.where(is_level, is_lower | ~is_bowl & (point.value != 0), is_far_out)
 
 
 def _is_pit(slopes: Float[Array, " 3"]) -> Bool[Array, ""]:

@@ -88,6 +88,10 @@ def each(function: Callable[[Vector], ArrayLike], vectors: Float[Array, "... d"]
     return results.reshape(*vectors.shape[:-1], *results.shape[1:])
 
 
+def first_size(state: NewtonState) -> Scalar:
+    return _or_one(state.record.first_size)
+
+
 def whole_size(state: NewtonState) -> Scalar:
     return _or_one(jnp.maximum(jnp.max(jnp.abs(state.point.z)), state.record.first_size))
 

@@ -66,7 +66,7 @@ def tolerance(setting: RunSetting, model: Model, z: Vector) -> Tolerance:
     # An entry that belongs at 0 may have no standard error. It has arrived once its part of f
     # underflows, or, if no more can be had, once it is lost in the rounding of another's.
     root = jnp.sqrt(model.metric)
-    underflow = (_VANISHED * float(jnp.finfo(z.dtype).tiny)) ** 0.5 / root
+    underflow = least_curvature(z.dtype) ** 0.5 / root
     lost = _GRADIENT_ROUNDINGS * eps * jnp.max(root * size) / root
     tight += jnp.where(size < underflow, underflow, 0)
     tight += rounding + setting.region.absolute_error(z, eps)
