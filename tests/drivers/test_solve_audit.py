@@ -267,3 +267,18 @@ def test_a_loss_without_second_derivatives_is_named(rows):
     for run in (rr.solve, jax.jit(rr.solve)):
         with pytest.raises(ValueError, match=r"needs second derivatives.*Use minimize"):
             run(f, 0.0, FREE)
+
+
+@pytest.mark.parametrize("constant", [0, 1])
+def test_powells_singular_function_converges(constant, dtype):
+    def powell(x, constant):
+        a, b, c, d = x
+        return (
+            (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4 + constant
+        )
+
+    f = rr.FiniteSum(powell, np.full(1, constant, dtype))
+    for scale in (1, 10, 100):
+        sol = rr.solve(f, scale * jnp.array([3.0, -1, 0, 1]), FREE, passes=400)
+        assert sol.status == CONVERGED
+        close(sol.params + 1, np.ones(4), dtype)

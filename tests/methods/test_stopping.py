@@ -90,7 +90,9 @@ def test_only_a_gradual_loss_of_curvature_is_fading(curvatures, has_faded):
     fading = stopping.Fading(jnp.zeros(1), jnp.zeros(1))
     for curvature in curvatures:
         fading = fading.after(diagonal := jnp.full(1, curvature, float))
-    assert fading.has_faded(diagonal, np.finfo(np.float32).eps) == has_faded
+    assert (
+        fading.has_faded(jnp.ones_like(diagonal), diagonal, np.finfo(np.float32).eps) == has_faded
+    )
 
 
 def test_a_huge_start_has_not_run_off():

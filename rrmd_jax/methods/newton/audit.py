@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from rrmd_jax._util import trees
 from rrmd_jax.backend.bundles import Bundle
 from rrmd_jax.backend.loops import chain, when
-from rrmd_jax.domains.region import Scalar
+from rrmd_jax.domains.region import Scalar, Vector
 from rrmd_jax.methods.newton import ladder, negative_curvature, profile, saturation, stopping
 from rrmd_jax.methods.newton.damping import first_control
 from rrmd_jax.methods.newton.doubts import Doubts
@@ -111,6 +111,8 @@ def _judged(
     flat = trees.select(request.is_lowered, flat.by_values(), flat)
 
     leap = _best_leap(setting, state, moves, bent, flat)
+    to_zero = _to_zero(state, moves.to_zero, values.to_zero, grads.to_zero)
+    leap = trees.select(to_zero.decrease > 0, to_zero, leap)
     is_pit = doubts.is_steep & _is_pit(grads.inward @ moves.inward[0])
     is_plateau = _is_plateau(
         setting, state, moves.flat, grads.flat, flat
@@ -158,6 +160,18 @@ def _best_leap(
     gains = jnp.where(jnp.stack([on_bent, on_flat]), jnp.stack([bent.gain, flat.gain]), 0).ravel()
     best = jnp.argmax(gains)
     return Step(moves.stacked()[best], gains[best], jnp.zeros_like(gains[best]))
+
+
+def _to_zero(state: NewtonState, move: Vector, value: Scalar, grad: Vector) -> Step:
+    """The move to 0, if the run has stalled on its way to a point there that has no slope.
+
+    No relative tolerance is ever met on that way. Powell's singular function ends so.
+    """
+    point = state.point
+    has_no_slope = jnp.all((grad == 0) | (move == 0)) & (value <= point.value)
+    is_on_the_way = (state.status == Status.STALLED) & has_no_slope
+    gain = jnp.where(is_on_the_way, jnp.abs(point.reduced_grad @ move) / 2, 0)
+    return Step(move, gain, jnp.zeros_like(gain))
 
 
 def _is_plateau(

@@ -190,7 +190,7 @@ def _conclude(
         is_loose=tried.is_loose,
         is_exhausted=is_stagnant & proposal.is_final,
         is_confirmed=stopping.confirms(trial.projected_grad, model.metric, proposal.tolerance),
-        has_faded=fading.has_faded(model.diagonal, setting.eps),
+        has_faded=fading.has_faded(old.z, model.diagonal, setting.eps),
         is_unbounded=(
             trial.accepted & stopping.has_run_off(new.z, record.first_size)
             | (new.value == -jnp.inf)
@@ -208,14 +208,16 @@ def _conclude(
     # A long step is not idle if it was rejected or heavily damped, or if rounding hid its gain.
     is_long = ~proposal.is_final & jnp.any(jnp.abs(step.s) > proposal.tolerance.relative)
     is_held_back = jnp.where(accepted, control.damping > 1, control.rejections < _MOST_REJECTIONS)
+    crawls = stopping.crawls(step, tried.damping, model.metric, old.z, setting.eps)
+    crawls &= model.is_complete
     value = newton_state.objective(setting, point)
     progress = state.progress.after(
         model.metric,
         point.z - old.z,
         value,
-        trial.rounding,
+        jnp.where(crawls, jnp.inf, trial.rounding),
         grad,
-        is_long & (is_held_back | trial.has_hidden_gain),
+        is_long & (is_held_back | trial.has_hidden_gain) & ~crawls,
     )
 
     record = record._replace(

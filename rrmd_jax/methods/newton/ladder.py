@@ -4,17 +4,20 @@ Where the curvature says nothing, neither is there a natural length of step. So 
 ladder run over many orders of magnitude, in both directions.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rrmd_jax.backend import shuffle
 from rrmd_jax.domains.region import Scalar, Vector
 from rrmd_jax.methods.newton import bfgs, doubts
+from rrmd_jax.methods.newton.model import Model
 from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.newton.state import NewtonState
 
@@ -35,18 +38,22 @@ Ladder = Float[Array, "2 rungs d"]  # by the sign and the rung
 
 
 class Moves(NamedTuple):
+    """Beside the ladders, some go in from the boundary, and one takes the flat entries to 0."""
+
     bent: Ladder
     flat: Ladder
     inward: Float[Array, "3 d"]
+    to_zero: Vector
 
     def stacked(self) -> Float[Array, "k d"]:
         return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in self])
 
     def unstacked(self, stacked: Float[Array, "k ..."]) -> "Moves":
         """Something of each move, laid out as they are."""
-        rows = (len(stacked) - len(self.inward)) // 2
-        pairs = zip(self, jnp.split(stacked, (rows, 2 * rows)), strict=True)
-        return Moves(*(part.reshape(*own.shape[:-1], *part.shape[1:]) for own, part in pairs))
+        shapes = [part.shape[:-1] for part in self]
+        ends = list(itertools.accumulate(map(math.prod, shapes)))
+        pairs = zip(shapes, jnp.split(stacked, ends[:-1]), strict=True)
+        return Moves(*(part.reshape((*shape, *part.shape[1:])) for shape, part in pairs))
 
 
 def heights(setting: RunSetting) -> Float[np.ndarray, " rungs"]:
@@ -67,7 +74,15 @@ def moves(setting: RunSetting, state: NewtonState, flat: Float[Array, "rungs d"]
     ends = rungs[None, :, None] * each(lambda one: _of_own_size(state, one), directions)
     ladders = within(setting, state, jnp.stack([ends, -ends], 1))
     inward = _DEPTHS.astype(z.dtype)[:, None] * doubts.inward(setting, model, point)[None]
-    return Moves(ladders[0], ladders[1], each(lambda s: region.move(z, s) - z, inward))
+    to_zero = jnp.where(takes_part(setting, model, flat[0]), -z, 0)
+    inward, to_zero = (each(lambda s: region.move(z, s) - z, s) for s in (inward, to_zero))
+    return Moves(ladders[0], ladders[1], inward, to_zero)
+
+
+def takes_part(setting: RunSetting, model: Model, direction: Vector) -> Bool[Array, " d"]:
+    """The entries that a direction moves by more than its own error."""
+    scaled = jnp.sqrt(model.metric) * jnp.abs(direction)
+    return scaled > setting.eps**0.5 * jnp.max(scaled)
 
 
 def flat_directions(setting: RunSetting, state: NewtonState) -> Float[Array, "rungs d"]:
@@ -85,7 +100,7 @@ def within(setting: RunSetting, state: NewtonState, steps: Float[Array, "... d"]
 
 def each(function: Callable[[Vector], ArrayLike], vectors: Float[Array, "... d"]) -> Array:
     results = jnp.asarray(jax.vmap(function)(vectors.reshape(-1, vectors.shape[-1])))
-    return results.reshape(*vectors.shape[:-1], *results.shape[1:])
+    return results.reshape((*vectors.shape[:-1], *results.shape[1:]))
 
 
 def first_size(state: NewtonState) -> Scalar:

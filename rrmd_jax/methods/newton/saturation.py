@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from rrmd_jax.domains.packing import irregular
 from rrmd_jax.domains.region import Vector
+from rrmd_jax.methods.newton.ladder import takes_part
 from rrmd_jax.methods.newton.model import Model
 from rrmd_jax.methods.newton.setting import RunSetting
 
@@ -27,11 +28,9 @@ def directions(setting: RunSetting, model: Model, flat: Vector) -> Float[Array, 
     """The flat direction in the entries that have curvature, and another in the same entries."""
     root = jnp.sqrt(model.metric)
     scaled = root * flat / jnp.max(jnp.abs(root * flat))
-    takes_part = (jnp.abs(scaled) > setting.eps**0.5) & (
-        model.diagonal > _LIVE_SHARE * model.metric
-    )
+    is_live = takes_part(setting, model, flat) & (model.diagonal > _LIVE_SHARE * model.metric)
     both = jnp.stack([scaled, jnp.abs(scaled) * irregular(flat)])
-    return jnp.where(takes_part[None], both / root[None], 0)
+    return jnp.where(is_live[None], both / root[None], 0)
 
 
 def count(losses: Float[Array, " b"], slopes: Float[Array, "2 b"]) -> Bool[Array, "2 b"]:

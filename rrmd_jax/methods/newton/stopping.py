@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from rrmd_jax.domains.region import Scalar, Vector
-from rrmd_jax.methods.newton.model import Model, least_curvature
+from rrmd_jax.methods.newton.model import Model, Step, least_curvature
 from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.status import Reason, Status
 
@@ -36,6 +36,8 @@ _LOWER_BY = 4
 _SMALLER_SHARE = 0.9
 # A step that is this many times as long as any since the last progress is not idle.
 _LONGER_FACTOR = 1.5
+# A step crawls if its damping is at most so many eps, and it moves z by less than this share.
+_LEAST_DAMPINGS, _CRAWL_SHARE = 64, 0.01
 # Within this factor of the least that can be worked with, a curvature has vanished.
 _VANISHED = 1e3
 # Beyond this power of the largest float, the square of an entry is about to overflow.
@@ -173,11 +175,24 @@ class Fading(NamedTuple):
         latest = jnp.where(diagonal > 0, diagonal, self.latest)
         return Fading(jnp.maximum(self.peak, diagonal), latest)
 
-    def has_faded(self, diagonal: Vector, eps: float) -> Bool[Array, ""]:
-        """Whether f has become flat by degrees, as exp(−x) does. A hinge does so at once."""
+    def has_faded(self, z: Vector, diagonal: Vector, eps: float) -> Bool[Array, ""]:
+        """Whether f has become flat by degrees, as exp(−x) does.
+
+        A hinge does so at once. x⁴ does so by degrees, but x has then arrived at 0.
+        """
         least = least_curvature(diagonal.dtype)
         is_gradual = (self.peak > 0) & (self.latest < eps**0.5 * self.peak + least)
-        return jnp.any((diagonal < _VANISHED * least) & is_gradual)
+        return jnp.any((diagonal < _VANISHED * least) & is_gradual & (z != 0))
+
+
+def crawls(step: Step, damping: Scalar, metric: Vector, z: Vector, eps: float) -> Bool[Array, ""]:
+    """Whether a step is short, though the least damping is all that holds it back.
+
+    Rounding has then drowned the curvature. f may go on falling, but x gets nowhere.
+    """
+    length = (metric * step.s) @ step.s
+    is_drowned = (damping <= _LEAST_DAMPINGS * eps) & (step.curvature < damping * length)
+    return is_drowned & (length < _CRAWL_SHARE**2 * (metric * z) @ z)
 
 
 def has_run_off(z: Vector, first_size: Scalar) -> Bool[Array, ""]:
