@@ -186,6 +186,7 @@ SLOW = (
     "test_solve.py::test_each_size",
     "test_solve.py::test_every_kernel",
     "test_solve.py::test_l1",
+    "test_solve_degenerate.py",
     "test_solve_is_differentiable_in_weights",
     "test_solve_on_the_host.py::test_a_working",
     "test_solve_on_the_host.py::test_working",

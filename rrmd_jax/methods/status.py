@@ -31,4 +31,4 @@ class Reason(enum.IntEnum):
     UNBOUNDED = 3
     BAD_START = 4
     PLATEAU = 5  # f is flat around x, but not because it is least there.
-    PIT = 6  # f falls without bound as x nears the boundary.
+    UNBOUNDED_AT_BOUNDARY = 6

@@ -183,7 +183,7 @@ def explain(task: Task, result: Result) -> str | None:
             "and nothing shows that it is least. Start where the model responds to the data. If f "
             "only levels off, add a penalty or a bound."
         ),
-        Reason.PIT: (
+        Reason.UNBOUNDED_AT_BOUNDARY: (
             "solve diverged: f has no minimiser, since it falls without bound as x nears the "
             "boundary of the domain. Add a penalty, or a bound that keeps x away from there."
         ),

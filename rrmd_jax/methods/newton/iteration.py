@@ -18,11 +18,12 @@ from rrmd_jax._util import tracing, trees
 from rrmd_jax.backend.bundles import Bundle
 from rrmd_jax.backend.loops import chain, only_if, when
 from rrmd_jax.domains.region import Scalar, Vector
-from rrmd_jax.methods.newton import audit, correction, damping, doubts, flatness, stopping, svrg
+from rrmd_jax.methods.newton import correction, damping, degeneracy, flatness, stopping, svrg
 from rrmd_jax.methods.newton import state as newton_state
 from rrmd_jax.methods.newton.correction import Attempt
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model, no_step, projected_gradient
+from rrmd_jax.methods.newton.probing import check
 from rrmd_jax.methods.newton.proposal import Proposal, propose
 from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point, Proof
 from rrmd_jax.methods.newton.setting import RunSetting, program
@@ -54,7 +55,7 @@ def iterate(
     """Try one step. It takes one pass, and more only if the budget has them."""
     step = _with_corrections if state.outline.model.is_complete else _with_epochs
     after = step(objective, setting, state)
-    return audit.audited(objective, setting, after)
+    return check.checked(objective, setting, after)
 
 
 def _with_epochs(
@@ -229,16 +230,18 @@ def _conclude(
     ).after(setting, point)
     status, reason = _with_certificate(*stopping.verdict(evidence), point, record, is_stagnant)
     has_ended = (status == Status.CONVERGED) | (reason == Reason.UNRESOLVED)
-    doubted = only_if(
+    suspected = only_if(
         has_ended & (point.proof != Proof.OPTIMAL),
-        lambda: doubts.found(
+        lambda: degeneracy.found(
             setting, model, point, proposal.conditioning, fading.peak, trial, record.first_value
         ),
-        doubts.Doubts.none(),
+        degeneracy.Degeneracy.none(),
     )
-    # Without a pass for the audit, the run is not at its end.
-    is_cut_short = doubted.exist & ~setting.affords(record.passes + 1 + doubted.is_untried)
-    status, reason, doubted = trees.zero_unless(~is_cut_short, (status, reason, doubted))
+    # Without the passes to probe it, the run is not at its end.
+    is_cut_short = suspected.is_present & ~setting.affords(
+        record.passes + 1 + suspected.is_unexplored
+    )
+    status, reason, suspected = trees.zero_unless(~is_cut_short, (status, reason, suspected))
     model = model.expired(proposal.needs_current_model)
     state = state._replace(
         point=point,
@@ -248,8 +251,8 @@ def _conclude(
         progress=progress,
         fading=fading,
         record=record,
-        doubts=doubted,
-        leap=no_step(point.z),
+        degeneracy=suspected,
+        escape=no_step(point.z),
         status=status,
         reason=reason,
     )

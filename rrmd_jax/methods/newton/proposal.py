@@ -109,8 +109,8 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
         is_small,
         point.z,
     )
-    leaps = state.leap.decrease > 0
-    is_final = is_small(damped) & model.is_current() & ~leaps
+    escapes = state.escape.decrease > 0
+    is_final = is_small(damped) & model.is_current() & ~escapes
     is_settled = within(undamped, tolerance.tight)
     conditioning = model.conditioning(setting, point, is_final)
     is_resolved = is_final & _is_resolved(setting, state, grad, tolerance.loose)
@@ -124,10 +124,10 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
         )
 
     step, used = trees.select(is_final, (undamped, least), (damped, damping))
-    step = trees.select(leaps, state.leap, step)
+    step = trees.select(escapes, state.escape, step)
     is_tight, no = within(damped, tolerance.tight), jnp.array(False)
     is_doubtful = jnp.isinf(conditioning.factor) | ~is_settled if model.is_complete else no
-    epoch_pays = no if state.plan is None else state.plan.pays & (damping < 1) & ~leaps
+    epoch_pays = no if state.plan is None else state.plan.pays & (damping < 1) & ~escapes
     has_spare_pass = setting.affords(state.record.passes + 2)
     chosen = candidate(step, used, conditioning.factor, is_tight & is_settled)
     is_visible = step.decrease > DROWNED * value_rounding(setting, model, point)
@@ -135,7 +135,7 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
         objective(setting, point),
         step.decrease,
         jnp.asarray(region.penalty(chosen.z), point.z.dtype),
-        is_visible & ~is_final & ~leaps & has_spare_pass,
+        is_visible & ~is_final & ~escapes & has_spare_pass,
     )
     proposal = Proposal(
         candidate=chosen,
@@ -146,7 +146,7 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
         tolerance=tolerance,
         conditioning=conditioning,
         is_final=is_final,
-        needs_current_model=is_small(damped) & ~is_final | leaps,
+        needs_current_model=is_small(damped) & ~is_final | escapes,
         needs_flatness_test=is_final & is_doubtful & has_spare_pass,
         wants_epoch=epoch_pays & ~is_final & has_spare_pass,
     )

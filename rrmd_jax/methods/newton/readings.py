@@ -69,7 +69,7 @@ class Curvature(NamedTuple):
     standard_error: Vector
 
 
-class Soundings(NamedTuple):
+class Probed(NamedTuple):
     """f at the ends of some moves, and its reduced gradient there."""
 
     values: Float[Array, " k"]
@@ -182,14 +182,14 @@ class FlatObjective:
         return sums / self.rows
 
     @_reading
-    def sounded(
+    def probed(
         self,
         z: Vector,
         moves: Float[Array, "k d"],
         directions: Float[Array, "j d"],
         *,
         count: Callable,
-    ) -> tuple[Soundings, Array]:
+    ) -> tuple[Probed, Array]:
         """Also the sum of `count` of each row's loss at z, and of its slopes in the directions."""
 
         def quantity(total: Callable, z: Vector) -> tuple[tuple[Array, Array], Array]:
@@ -202,7 +202,7 @@ class FlatObjective:
         values, grads, ends = values / self.rows, grads / self.rows, z[None] + moves
         if (slope := self.parts.slope) is not None:
             values, grads = values + ends @ slope, grads + slope[None]
-        return Soundings(values, jax.vmap(self.parts.region.reduced)(ends, grads)), counts
+        return Probed(values, jax.vmap(self.parts.region.reduced)(ends, grads)), counts
 
     @_reading
     def shuffled_batches(self, key: Key, step: Array, *, size: int) -> Batch:

@@ -11,7 +11,7 @@ from rrmd_jax._util import trees
 from rrmd_jax.backend.bundles import Bundle
 from rrmd_jax.domains.region import Scalar
 from rrmd_jax.methods.newton.damping import Control, first_control
-from rrmd_jax.methods.newton.doubts import Doubts
+from rrmd_jax.methods.newton.degeneracy import Degeneracy
 from rrmd_jax.methods.newton.epoch_plan import EpochPlan
 from rrmd_jax.methods.newton.model import CurvatureRequest, Model, Step, no_step
 from rrmd_jax.methods.newton.readings import Curvature, Point, Proof
@@ -30,7 +30,7 @@ class Record(NamedTuple):
     passes: Float[Array, ""]
     steps: Int[Array, ""]
     accepted_steps: Int[Array, ""]
-    leaps: Int[Array, ""]
+    escapes: Int[Array, ""]
     first_value: Scalar
     first_size: Scalar  # the largest entry of the start
     proved_after: Float[Array, ""]  # the passes after which a point was first proved optimal
@@ -58,8 +58,8 @@ class NewtonState(NamedTuple):
     progress: Progress
     fading: Fading
     record: Record
-    doubts: Doubts
-    leap: Step  # The next step, if an audit has found one. Otherwise it has no decrease.
+    degeneracy: Degeneracy
+    escape: Step  # The next step, if probing has found one. Otherwise it has no decrease.
     status: Int[Array, ""]
     reason: Int[Array, ""]
     goes_on: Bool[Array, ""]  # It has not ended, and the budget has a pass for a step.
@@ -112,8 +112,8 @@ def start(
         progress=Progress.at_start(value, z),
         fading=Fading(zeros, zeros),
         record=record,
-        doubts=Doubts.none(),
-        leap=no_step(z),
+        degeneracy=Degeneracy.none(),
+        escape=no_step(z),
         status=jnp.where(is_finite, Status.FINISHED, Status.DIVERGED).astype(jnp.int32),
         reason=jnp.where(is_finite, Reason.NONE, Reason.BAD_START).astype(jnp.int32),
         goes_on=is_finite,

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from rrmd_jax.domains.packing import irregular
 from rrmd_jax.domains.region import Vector
-from rrmd_jax.methods.newton.ladder import takes_part
 from rrmd_jax.methods.newton.model import Model
+from rrmd_jax.methods.newton.probing.probes import takes_part
 from rrmd_jax.methods.newton.setting import RunSetting
 
 # A row has saturated if its slope is below eps to this power, times the root of its loss. In the

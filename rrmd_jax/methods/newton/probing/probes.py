@@ -1,7 +1,7 @@
-"""The moves at whose ends an audit reads f: ladders along the directions that are in doubt.
+"""The moves at whose ends f is read: rays along the degenerate directions, and a few more.
 
-Where the curvature says nothing, neither is there a natural length of step. So the rungs of a
-ladder run over many orders of magnitude, in both directions.
+Where the curvature says nothing, neither is there a natural length of step. So the probes on a ray
+run over many orders of magnitude, as in a search for a bracket, and each ray has its opposite.
 """
 
 import itertools
@@ -16,14 +16,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rrmd_jax.backend import shuffle
 from rrmd_jax.domains.region import Scalar, Vector
-from rrmd_jax.methods.newton import bfgs, doubts
+from rrmd_jax.methods.newton import bfgs, degeneracy
 from rrmd_jax.methods.newton.model import Model
 from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.newton.state import NewtonState
 
-# Each rung is a vector and takes a gradient, so beyond so many unknowns there are fewer.
-_RUNGS, _FEWER_RUNGS, _MANY_UNKNOWNS = 32, 12, 10_000
-# A rung at u in [−1, 1] is at 10 ** (6u + 10u⁵) times the size of x. So they reach from the
+# Each probe is a vector and takes a gradient, so beyond so many unknowns there are fewer.
+_DISTANCES, _FEWER_DISTANCES, _MANY_UNKNOWNS = 32, 12, 10_000
+# A probe at u in [−1, 1] is at 10 ** (6u + 10u⁵) times the size of x. So they reach from the
 # rounding of x to where x is itself rounding, and are closest around its size.
 _DECADES, _OUTER_DECADES, _OUTER_POWER = 6, 10, 5
 # The ends keep this share of their distance from the boundary, where a loss may be steep.
@@ -34,21 +34,28 @@ DEPTH_RATIO = 8
 _DEPTHS = 64 * DEPTH_RATIO ** np.arange(3)
 
 
-Ladder = Float[Array, "2 rungs d"]  # by the sign and the rung
+Rays = Float[Array, "2 k d"]  # by the sign and the distance
 
 
 class Moves(NamedTuple):
-    """Beside the ladders, some go in from the boundary, and one takes the flat entries to 0."""
+    """Where f is read, less z.
 
-    bent: Ladder
-    flat: Ladder
+    Attributes:
+        downhill: On one line, along negative curvature or else along the slope that is left.
+        flat: Along mixtures of the directions without curvature.
+        inward: Away from the bounds on which x presses.
+        to_zero: It takes the entries of the flat directions to 0.
+    """
+
+    downhill: Rays
+    flat: Rays
     inward: Float[Array, "3 d"]
     to_zero: Vector
 
-    def stacked(self) -> Float[Array, "k d"]:
+    def stacked(self) -> Float[Array, "m d"]:
         return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in self])
 
-    def unstacked(self, stacked: Float[Array, "k ..."]) -> "Moves":
+    def unstacked(self, stacked: Float[Array, "m ..."]) -> "Moves":
         """Something of each move, laid out as they are."""
         shapes = [part.shape[:-1] for part in self]
         ends = list(itertools.accumulate(map(math.prod, shapes)))
@@ -56,27 +63,27 @@ class Moves(NamedTuple):
         return Moves(*(part.reshape((*shape, *part.shape[1:])) for shape, part in pairs))
 
 
-def heights(setting: RunSetting) -> Float[np.ndarray, " rungs"]:
+def distances(setting: RunSetting) -> Float[np.ndarray, " k"]:
     """The lengths of the moves, relative to the size of x."""
-    u = np.linspace(-1, 1, _RUNGS if setting.unknowns <= _MANY_UNKNOWNS else _FEWER_RUNGS)
+    u = np.linspace(-1, 1, _DISTANCES if setting.unknowns <= _MANY_UNKNOWNS else _FEWER_DISTANCES)
     return 10 ** (_DECADES * u + _OUTER_DECADES * u**_OUTER_POWER)
 
 
-def moves(setting: RunSetting, state: NewtonState, flat: Float[Array, "rungs d"]) -> Moves:
+def moves(setting: RunSetting, state: NewtonState, flat: Float[Array, "k d"]) -> Moves:
     """The moves within the region, for the result of `flat_directions`."""
     point, model, region = state.point, state.model, setting.region
-    z, metric, rungs = point.z, model.metric, heights(setting).astype(point.z.dtype)
+    z, metric, lengths = point.z, model.metric, distances(setting).astype(point.z.dtype)
     is_negative = jnp.any(model.negative_direction != 0)
     force = jnp.where(is_negative, metric * model.negative_direction, -point.reduced_grad)
-    bent = bfgs.face_at(region, point, metric)(force)
+    downhill = bfgs.face_at(region, point, metric)(force)
 
-    directions = jnp.stack([jnp.broadcast_to(bent, flat.shape), flat])
-    ends = rungs[None, :, None] * each(lambda one: _of_own_size(state, one), directions)
-    ladders = within(setting, state, jnp.stack([ends, -ends], 1))
-    inward = _DEPTHS.astype(z.dtype)[:, None] * doubts.inward(setting, model, point)[None]
+    directions = jnp.stack([jnp.broadcast_to(downhill, flat.shape), flat])
+    ends = lengths[None, :, None] * each(lambda one: _of_own_size(state, one), directions)
+    rays = within(setting, state, jnp.stack([ends, -ends], 1))
+    inward = _DEPTHS.astype(z.dtype)[:, None] * degeneracy.inward(setting, model, point)[None]
     to_zero = jnp.where(takes_part(setting, model, flat[0]), -z, 0)
     inward, to_zero = (each(lambda s: region.move(z, s) - z, s) for s in (inward, to_zero))
-    return Moves(ladders[0], ladders[1], inward, to_zero)
+    return Moves(rays[0], rays[1], inward, to_zero)
 
 
 def takes_part(setting: RunSetting, model: Model, direction: Vector) -> Bool[Array, " d"]:
@@ -85,10 +92,10 @@ def takes_part(setting: RunSetting, model: Model, direction: Vector) -> Bool[Arr
     return scaled > setting.eps**0.5 * jnp.max(scaled)
 
 
-def flat_directions(setting: RunSetting, state: NewtonState) -> Float[Array, "rungs d"]:
-    """Each rung has its own. x₁x₂x₃x₄ is negative along only half of all lines through 0."""
+def flat_directions(setting: RunSetting, state: NewtonState) -> Float[Array, "k d"]:
+    """Each distance has its own. x₁x₂x₃x₄ is negative along only half of all lines through 0."""
     z = state.point.z
-    noise = shuffle.noise((len(heights(setting)), z.size), z.dtype)
+    noise = shuffle.noise((len(distances(setting)), z.size), z.dtype)
     return each(state.model.split(setting, state.point, state.fading.peak).flat, noise)
 
 

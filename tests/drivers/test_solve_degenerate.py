@@ -1,4 +1,4 @@
-"""`solve` calls no saddle, plateau or pit converged, and every true minimiser."""
+"""`solve` calls no saddle, plateau or fall to a bound converged, and every true minimiser."""
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def test_a_saddle_is_left_however_faint(dtype):
 
 @pytest.mark.parametrize("is_rotated", [False, True])
 def test_a_point_without_curvature_is_left_unless_it_is_a_minimiser(is_rotated, dtype):
-    # u³ + u⁴ is least at −¾. u⁴ is least at 0, and so is u⁴ − u⁵/100 nearby.
+    # u³ + u⁴ is least at −¾, and u⁴ at 0.
     for seed in range(20):
         rng, cubic = np.random.default_rng(seed), [1, -1, 0][seed % 3]
         coefficients = np.where(np.arange(9) == 0, [[0], [cubic], [1]], [[1], [0], [0]])
@@ -114,7 +114,7 @@ def power_of_distance(x, row):
 
 
 @other_way
-def test_a_pit_at_a_bound_diverges_and_a_finite_fall_converges(dtype, model):
+def test_an_endless_fall_to_a_bound_diverges_and_a_finite_fall_converges(dtype, model):
     for seed in range(24):
         rng = np.random.default_rng(seed)
         power, softening = [(0, 0), (-0.1, 0), (0.5, 0), (0, 0.01)][seed % 4]
@@ -123,8 +123,8 @@ def test_a_pit_at_a_bound_diverges_and_a_finite_fall_converges(dtype, model):
         box = kernels.FermiDirac(*np.sort([bound, bound + side]).astype(dtype)[:, None])
         f = rr.FiniteSum(power_of_distance, np.array([row], dtype))
         sol = quietly(f, jnp.full(9, bound + side / 2, dtype), box)
-        is_pit = power <= 0 and not softening
-        assert sol.status == (DIVERGED if is_pit else CONVERGED), seed
+        is_endless = power <= 0 and not softening
+        assert sol.status == (DIVERGED if is_endless else CONVERGED), seed
         assert abs(sol.params[0] - bound) < 1e-5
 
 
@@ -220,7 +220,7 @@ def test_factors_with_a_ridge_leave_zero_if_that_is_a_saddle(model, x64):
         assert sol.params @ sol.params / 2 == pytest.approx(max(first - ridge, 0), abs=1e-5)
 
 
-def test_the_audit_works_under_jit_and_vmap(x64):
+def test_probing_works_under_jit_and_vmap(x64):
     def fit(first):
         t = first + jnp.arange(101.0)
         rows = t, 5 * jnp.exp(-(((t - 4) / 2) ** 2) / 2) + 0.01, jnp.zeros(101)

@@ -1,8 +1,8 @@
-"""What may be wrong with a point at which the Newton steps have ended.
+"""Whether the point at which the Newton steps have ended is degenerate.
 
 A small step proves a minimiser only where the curvature is clearly positive and f is smooth up to
 the boundary (Nocedal and Wright, theorems 2.4 and 12.6). These tests read no data. If none of them
-holds, the run is over, and otherwise `audit.py` looks at f itself.
+holds, the run is over, and otherwise `probing/` looks at f itself.
 """
 
 from typing import NamedTuple
@@ -19,32 +19,32 @@ from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.newton.trial import DROWNED, ROUNDINGS, Trial
 
 # x presses on the boundary if that lies within so many of its gradient steps. The step on log x
-# just reaches it, and that on a steeper pit does not.
+# just reaches it, and that on −1/x does not.
 _STEPS_TO_BOUNDARY = 100
 
 
-class Doubts(NamedTuple):
-    """The attributes say which there are.
+class Degeneracy(NamedTuple):
+    """The ways in which the sufficient conditions of a minimiser may fail.
 
     Attributes:
-        is_bent: The curvature is negative in some direction, or vanishes just ahead.
-        is_flat: There is too little of it to judge by in some direction.
+        is_indefinite: The curvature is negative in some direction, or vanishes just ahead.
+        is_singular: There is too little of it to judge by in some direction.
         is_steep: f still falls by more than its rounding in what is left of the way to a bound.
-        is_untried: The model has never been along some free entries.
+        is_unexplored: The model has never been along some free entries.
     """
 
-    is_bent: Bool[Array, ""]
-    is_flat: Bool[Array, ""]
+    is_indefinite: Bool[Array, ""]
+    is_singular: Bool[Array, ""]
     is_steep: Bool[Array, ""]
-    is_untried: Bool[Array, ""]
+    is_unexplored: Bool[Array, ""]
 
     @classmethod
-    def none(cls) -> "Doubts":
+    def none(cls) -> "Degeneracy":
         return cls(*(jnp.array(False) for _ in cls._fields))
 
     @property
-    def exist(self) -> Bool[Array, ""]:
-        return self.is_bent | self.is_flat | self.is_steep | self.is_untried
+    def is_present(self) -> Bool[Array, ""]:
+        return self.is_indefinite | self.is_singular | self.is_steep | self.is_unexplored
 
 
 def found(
@@ -55,15 +55,15 @@ def found(
     peak: Vector,
     trial: Trial,
     first_value: Scalar,
-) -> Doubts:
+) -> Degeneracy:
     """After the last step's `trial`. `peak` is the greatest that the diagonal has been."""
     size = jnp.abs(point.value) + jnp.abs(first_value - point.value)
     left = point.reduced_grad @ inward(setting, model, point)
-    return Doubts(
-        is_bent=jnp.any(model.negative_direction != 0) | trial.is_slow & model.is_complete,
-        is_flat=model.has_flat_directions(setting, point, conditioning, peak),
+    return Degeneracy(
+        is_indefinite=jnp.any(model.negative_direction != 0) | trial.is_slow & model.is_complete,
+        is_singular=model.has_flat_directions(setting, point, conditioning, peak),
         is_steep=left > DROWNED * ROUNDINGS * setting.eps * size,
-        is_untried=jnp.any(untried(setting, model, point)(irregular(point.z)) != 0),
+        is_unexplored=jnp.any(unexplored(setting, model, point)(irregular(point.z)) != 0),
     )
 
 
@@ -72,8 +72,8 @@ def inward(setting: RunSetting, model: Model, point: Point) -> Vector:
     return setting.region.inward(point.z, -_STEPS_TO_BOUNDARY * point.reduced_grad / model.metric)
 
 
-def untried(setting: RunSetting, model: Model, point: Point) -> bfgs.Face:
-    """The inverse of the metric on the free entries that are untried, and 0 on the others.
+def unexplored(setting: RunSetting, model: Model, point: Point) -> bfgs.Face:
+    """The inverse of the metric on the free entries that are unexplored, and 0 on the others.
 
     No step goes where no row has a slope, as from factors that start at 0.
     """

@@ -15,7 +15,7 @@ from rrmd_jax.backend.bundles import Bundle
 from rrmd_jax.backend.loops import chain
 from rrmd_jax.domains.packing import irregular
 from rrmd_jax.domains.region import Vector
-from rrmd_jax.methods.newton import doubts
+from rrmd_jax.methods.newton import degeneracy
 from rrmd_jax.methods.newton.readings import FlatObjective
 from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState
@@ -37,7 +37,7 @@ class _Search(NamedTuple):
 def searched(
     objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
 ) -> Bundle[NewtonState]:
-    """The state with the passes that it took, and with a further doubt if it has found any."""
+    """The state with the passes that it took, and with any negative curvature that it found."""
     points = state.get(lambda state: state.point.z)[None]
 
     def step(search: _Search) -> _Search:
@@ -55,9 +55,9 @@ def searched(
 
 @program
 def _first(setting: RunSetting, state: NewtonState) -> _Search:
-    inverse, metric = doubts.untried(setting, state.model, state.point), state.model.metric
+    inverse, metric = degeneracy.unexplored(setting, state.model, state.point), state.model.metric
     direction = inverse(jnp.sqrt(metric) * irregular(metric))
-    state = state._replace(doubts=state.doubts._replace(is_untried=jnp.array(False)))
+    state = state._replace(degeneracy=state.degeneracy._replace(is_unexplored=jnp.array(False)))
     return _Search(setting.bundled(state), metric * direction, direction, jnp.array(True))
 
 
@@ -70,18 +70,20 @@ def _advanced(
     product: Float[Array, "1 d"],
 ) -> _Search:
     model, passes = state.model, state.record.passes + 1
-    inverse = doubts.untried(setting, model, state.point)
+    inverse = degeneracy.unexplored(setting, model, state.point)
     curvature, size = direction @ product[0], residual @ inverse(residual)
     residual = residual - size / curvature * product[0]
-    left, is_bent = residual @ inverse(residual), curvature <= 0
-    found = jnp.where(is_bent, direction, model.negative_direction)
+    left, is_indefinite = residual @ inverse(residual), curvature <= 0
+    found = jnp.where(is_indefinite, direction, model.negative_direction)
     state = state._replace(
         model=trees.replace(model, negative_direction=found),
         record=state.record._replace(passes=passes).after(setting, state.point),
-        doubts=state.doubts._replace(is_bent=state.doubts.is_bent | is_bent),
+        degeneracy=state.degeneracy._replace(
+            is_indefinite=state.degeneracy.is_indefinite | is_indefinite
+        ),
     )
-    # One pass is kept for the ladders.
-    goes_on = ~is_bent & (left > _SOLVED) & setting.affords(passes + 2)
+    # One pass is kept for the probes.
+    goes_on = ~is_indefinite & (left > _SOLVED) & setting.affords(passes + 2)
     return _Search(
         setting.bundled(state), residual, inverse(residual) + left / size * direction, goes_on
     )

@@ -1,34 +1,37 @@
-"""Where f clearly falls or rises along a ladder, given its rounding and the error allowed to x."""
+"""Where f clearly falls or rises along some rays, given its rounding and the error allowed to x."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from rrmd_jax.methods.newton import ladder, stopping, trial
-from rrmd_jax.methods.newton.ladder import Ladder
+from rrmd_jax.methods.newton import stopping, trial
 from rrmd_jax.methods.newton.model import projected_gradient
+from rrmd_jax.methods.newton.probing import probes
+from rrmd_jax.methods.newton.probing.probes import Rays
 from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.newton.state import NewtonState
 
+# Probes in different directions enclose x once so many of them have risen. On one line, one does.
+RISES_FOR_A_WALL = 6
 # What f can gain within so many loose tolerances is only the error that x is allowed.
 _TOLERANCES = 10
 # A tangent plane is trusted to this share of its terms.
 _PLANE_ERROR = 0.1
 
-ByRung = Float[Array, "2 rungs"]
+OnRays = Float[Array, "2 k"]
 
 
 class Profile(NamedTuple):
-    """The decrease of the objective at each rung, and the least that counts.
+    """The decrease of the objective at each probe, and the least that counts.
 
     Where the values hide it, it is only an estimate from the slope, with the right sign.
     """
 
-    gain: ByRung
-    least: ByRung
-    least_in_values: ByRung
-    is_hidden: Bool[Array, "2 rungs"]
+    gain: OnRays
+    least: OnRays
+    least_in_values: OnRays
+    is_hidden: Bool[Array, "2 k"]
 
     def by_values(self) -> "Profile":
         return self._replace(
@@ -36,25 +39,25 @@ class Profile(NamedTuple):
         )
 
     @property
-    def falls(self) -> Bool[Array, "2 rungs"]:
+    def falls(self) -> Bool[Array, "2 k"]:
         return self.gain > self.least
 
     @property
-    def rises(self) -> Bool[Array, "2 rungs"]:
+    def rises(self) -> Bool[Array, "2 k"]:
         return self.gain < -self.least
 
-    def open_falls(self, wall: int) -> Bool[Array, "2 rungs"]:
+    def open_falls(self, wall: int) -> Bool[Array, "2 k"]:
         """The falls that fewer than so many rises come before."""
         return self.falls & (jnp.cumsum(self.rises, 1) < wall)
 
 
 def of(
-    setting: RunSetting, state: NewtonState, moves: Ladder, values: ByRung, grads: Ladder
+    setting: RunSetting, state: NewtonState, moves: Rays, values: OnRays, grads: Rays
 ) -> Profile:
     """As in the trial of a step, the slopes stand in for values that rounding has drowned."""
     point, model, eps = state.point, state.model, setting.eps
-    penalty = ladder.each(lambda s: setting.region.penalty_change(point.z, s), moves)
-    of_slopes = ladder.each(lambda s: trial.slope_rounding(setting, model, point, s), moves)
+    penalty = probes.each(lambda s: setting.region.penalty_change(point.z, s), moves)
+    of_slopes = probes.each(lambda s: trial.slope_rounding(setting, model, point, s), moves)
     measured = point.value - values - penalty
     first, last = -(moves @ point.reduced_grad) - penalty, -jnp.sum(grads * moves, -1) - penalty
     of_values = trial.DROWNED * (trial.value_rounding(setting, model, point) + of_slopes)
@@ -72,9 +75,9 @@ def of(
 
 
 def is_convex(
-    profile: Profile, moves: Ladder, grads: Ladder, counts: Bool[Array, "#2 rungs"]
+    profile: Profile, moves: Rays, grads: Rays, counts: Bool[Array, "#2 k"]
 ) -> Bool[Array, ""]:
-    """Whether no rung that `counts` lies clearly below the tangent plane at another."""
+    """Whether no probe that `counts` lies clearly below the tangent plane at another."""
     gain, least = profile.by_values().gain.ravel(), profile.least_in_values.ravel()
     counts = jnp.broadcast_to(counts, profile.gain.shape).ravel() & jnp.isfinite(gain)
     moves, grads = (part.reshape(len(gain), -1) for part in (moves, grads))

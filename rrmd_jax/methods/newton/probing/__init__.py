@@ -1,0 +1,1 @@
+"""Reading f around a degenerate end point, where its quadratic model proves nothing."""

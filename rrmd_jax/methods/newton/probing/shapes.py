@@ -1,0 +1,48 @@
+"""The shapes of f that leave no way down nearby, and yet no minimiser."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from rrmd_jax.methods.newton.probing import probes, profile
+from rrmd_jax.methods.newton.probing.probes import Rays
+from rrmd_jax.methods.newton.probing.profile import RISES_FOR_A_WALL, Profile
+from rrmd_jax.methods.newton.setting import RunSetting
+from rrmd_jax.methods.newton.state import NewtonState
+
+# If f is constant for so many times the size of x, that is too far to call it a minimum.
+_WIDEST_FLOOR = 10
+# Beyond so many times that size, the error of a flat direction bends any f.
+_FARTHEST_BOWL = 1e4
+# x is far out if its start is below eps to this power of it, which is more than units explain.
+_FAR_OUT_POWER = 1.5
+# The fall of x^p towards 0 is finite for p > 0. Below this p, it cannot be told from that of log x.
+_LEAST_POWER = 0.02
+
+
+def is_plateau(
+    setting: RunSetting, state: NewtonState, moves: Rays, grads: Rays, flat: Profile
+) -> Bool[Array, ""]:
+    """Whether f is level nearby, and is not the floor of a convex bowl, as a hinge's is.
+
+    Or else whether x has strayed so far along a curved floor that the data is lost in its rounding.
+    """
+    point, distances = state.point, probes.distances(setting)[None]
+    is_level = ~jnp.any(flat.rises & (distances <= 1))
+    has_rim = jnp.any(flat.rises & (distances <= _WIDEST_FLOOR))
+    is_constant = jnp.all((point.grad == 0) & (state.model.diagonal == 0)) & ~has_rim
+    is_bowl = profile.is_convex(flat, moves, grads, distances <= _FARTHEST_BOWL) & ~is_constant
+    is_lower = jnp.any(flat.open_falls(RISES_FOR_A_WALL))
+    is_far_out = jnp.max(jnp.abs(point.z)) * setting.eps**_FAR_OUT_POWER > probes.first_size(state)
+    # A loss that is 0 is as low as a loss usually can be.
+    return jnp.where(is_level, is_lower | ~is_bowl & (point.value != 0), is_far_out)
+
+
+def is_unbounded_at_boundary(slopes: Float[Array, " 3"]) -> Bool[Array, ""]:
+    """Whether the slope grows towards the boundary like 1/distance, or faster.
+
+    Its differences leave out the smooth part of f.
+    """
+    nearest, middle, farthest = slopes
+    inner, outer = nearest - middle, middle - farthest
+    is_clear = (nearest > 0) & (inner > nearest / 2)
+    return is_clear & (inner > probes.DEPTH_RATIO ** (1 - _LEAST_POWER) * outer)
