@@ -188,6 +188,7 @@ SLOW = (
     "test_solve.py::test_l1",
     "test_solve_degenerate.py",
     "test_solve_is_differentiable_in_weights",
+    "test_solve_nist.py",
     "test_solve_on_the_host.py::test_a_working",
     "test_solve_on_the_host.py::test_working",
     "test_solve_status.py",

@@ -120,3 +120,17 @@ def test_every_kernels_step_is_the_best_in_its_metric_and_stays_in_the_domain(ca
         "id,ijd->ij", np.asarray(weights)[None] * steps - forces, steps - steps[:, None]
     )
     assert not region.projects or slopes.min() > -1e-9
+
+
+def test_the_way_inward_doubles_the_distance_from_the_bounds_that_a_step_crosses(dtype):
+    def inward(region, z, s):
+        return np.asarray(region.inward(jnp.asarray(z, dtype), jnp.asarray(s, dtype)))
+
+    box = BoxRegion(jnp.array([1, 1, 1, -np.inf], dtype), jnp.full(4, 3, dtype), None)
+    assert_near(inward(box, [1.25, 2.5, 2, 2], [-1, 1, 0.5, -9]), [0.25, -0.5, 0, 0], dtype)
+    # The entry grows by its own size, less its share of what the sum takes back.
+    way = inward(SimplexRegion((3,), 0), [0.1, 0.3, 0.6], [-0.2, 0.1, 0.1])
+    assert_near(way, [0.09, -0.03, -0.06], dtype)
+    z, s = np.diag([0.01, 0.99]).ravel(), np.diag([-0.1, 0.1]).ravel()
+    assert_near(inward(DensityRegion((2, 2), False), z, s), 0.098 * -s, dtype)
+    assert not inward(DensityRegion((2, 2), False), z, -s).any()
