@@ -1,5 +1,6 @@
 """The numbers that kernels are built from: checked when given, fitted to a point when used."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -89,6 +90,24 @@ def settle(kernel: Any, *names: str) -> None:
     points.require_alike(given)
     for name, value in given.items():
         object.__setattr__(kernel, name, _read(name, value))
+
+
+def own_arrays(module: Any) -> None:
+    """Replace the NumPy arrays in a new module's fields by copies that nobody can change."""
+
+    def is_shared(leaf: Any) -> bool:
+        return isinstance(leaf, np.ndarray) and (leaf.flags.writeable or not leaf.flags.owndata)
+
+    def own(leaf: Any) -> Any:
+        if is_shared(leaf):
+            leaf = leaf.copy()
+            leaf.flags.writeable = False
+        return leaf
+
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name, None)
+        if any(map(is_shared, jax.tree.leaves(value))):
+            object.__setattr__(module, field.name, jax.tree.map(own, value))
 
 
 def require(

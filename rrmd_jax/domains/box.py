@@ -71,7 +71,9 @@ class Between(Domain):
 
     def inside(self, x: PyTree) -> PyTree:
         def inside(leaf: Array, low: Array, high: Array) -> Array:
-            return floats.is_positive(leaf - low) & floats.is_positive(high - leaf)
+            # A distance is infinite if its bound lies beyond the dtype.
+            distance = jnp.minimum(leaf - low, high - leaf)
+            return (distance >= jnp.finfo(leaf.dtype).tiny) & jnp.isfinite(leaf)
 
         x = vectors.widen(x)
         return jax.tree.map(inside, x, *self.edges(x))

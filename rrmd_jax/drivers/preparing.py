@@ -10,6 +10,7 @@ from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax._util import functions, trees
 from rrmd_jax._util.traces import Call
+from rrmd_jax.kernels import resolution
 from rrmd_jax.kernels.geometry import Geometry
 from rrmd_jax.methods import traits
 from rrmd_jax.objectives.objective import AnObjective, overridden
@@ -48,6 +49,7 @@ def known_objective(
 
 
 def known_kernel(kernel: Geometry, x0: PyTree) -> Geometry:
+    resolution.warn_of_overflow(kernel, x0)
     return functions.known_by_trace(kernel, lambda kernel: _rehearse_kernel(kernel, x0))
 
 

@@ -91,6 +91,19 @@ class Affine(Geometry):
             return None
         return entries.narrow(trees.replace(self, kernel=inner), "diagonal", "offset")
 
+    def spacing(self, like: PyTree) -> PyTree:
+        def pulled_back(leaf: Any, inner: Any, offset: Any, diagonal: Any, matrix: Any) -> Any:
+            found = inner + np.finfo(leaf.dtype).eps * np.abs(np.asarray(offset, float))
+            stretch = diagonal if self.matrix is None else np.abs(matrix).max()
+            return found / np.abs(np.asarray(stretch, float))
+
+        absent = {"offset": 0.0, "diagonal": 1.0, "matrix": 1.0}
+        fields = (
+            parameters.match(value if (given := getattr(self, name)) is None else given, like, name)
+            for name, value in absent.items()
+        )
+        return jax.tree.map(pulled_back, like, self.kernel.spacing(like), *fields)
+
     def gain(self, norm: Array) -> Array:
         size = jnp.abs(self._map.diagonals(norm))
         return size * size * self.kernel.gain(size * norm)

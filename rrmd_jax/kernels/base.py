@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from rrmd_jax._util import arrays, points, trees, vectors
+from rrmd_jax._util import arrays, parameters, points, trees, vectors
 from rrmd_jax.kernels import autodiff
 
 
@@ -15,7 +15,8 @@ class Kernel(eqx.Module):
     """A strictly convex function h, whose gradient sets the geometry of a step.
 
     Kernels are immutable pytrees whose numeric parameters are leaves. Their methods are pure, and
-    those of the built-in kernels are jitted and take any pytree of arrays.
+    those of the built-in kernels are jitted and take any pytree of arrays. Every kernel keeps its
+    own copy of a NumPy array that it is given.
 
     A subclass defines `value` and `inverse`, and may override any other method. If the inverse has
     no formula, use `Custom`.
@@ -30,6 +31,10 @@ class Kernel(eqx.Module):
         >>> print(f"{Hellinger().mirror(0.6):.2f}", Hellinger().contains(1.5))
         0.75 False
     """
+
+    def __check_init__(self) -> None:
+        # Equinox calls this for every subclass, after the subclass's own checks.
+        parameters.own_arrays(self)
 
     @abc.abstractmethod
     def value(self, x: PyTree) -> Float[Array, ""]:

@@ -83,6 +83,9 @@ class Blocks(Geometry):
     def spread(self, flags: PyTree) -> PyTree:
         return self.parts.map(lambda h: h.spread, flags)
 
+    def spacing(self, like: PyTree) -> PyTree:
+        return self.parts.map(lambda h: h.spacing, like)
+
     def kink(self, p: PyTree) -> PyTree:
         return self.parts.map(lambda h: h.kink, p)
 

@@ -117,6 +117,14 @@ class Geometry(Kernel):
         """
         return None
 
+    def spacing(self, like: PyTree) -> PyTree:
+        """For each leaf, about how far apart the points near 0 lie that dual points can stand for.
+
+        It counts only what a distant bound or an offset adds to rounding. `like` has the types of
+        the dual point, and the result NumPy's numbers, which broadcast against those.
+        """
+        return jax.tree.map(lambda _: 0.0, like)
+
     def gain(self, norm: Array) -> Array:
         """For a radial kernel, the c in ∇h(x) = c·x on a block of this norm. It never falls."""
         raise NotImplementedError
@@ -221,12 +229,13 @@ class Geometry(Kernel):
         # Inside a caller's jit, even a function of known values would be traced.
         with jax.core.eval_context():
             verdicts = jax.device_get(_leaves_inside(self, x, name=name))
-        for path, inside in jax.tree.leaves_with_path(verdicts):
+        leaves = jax.tree.leaves(points.read(name, x))
+        for (path, inside), leaf in zip(jax.tree.leaves_with_path(verdicts), leaves, strict=True):
             if not inside:
                 raise ValueError(
                     f"{name}{jax.tree_util.keystr(path)} lies outside the domain of the "
-                    f"{self.class_name} kernel: {self.domain.describe()}. "
-                    "Choose a point strictly inside, or another kernel."
+                    f"{self.class_name} kernel: {self.domain.describe()}. Choose a point that "
+                    f"is strictly inside in {jnp.result_type(leaf)}, or another kernel."
                 )
 
     def holds(self, x: PyTree) -> bool:

@@ -57,6 +57,9 @@ class Scaled(Geometry):
         inner = self.kernel.of_entries(entries)
         return None if inner is None else trees.replace(self, kernel=inner)
 
+    def spacing(self, like: PyTree) -> PyTree:
+        return self.kernel.spacing(like)
+
     def gain(self, norm: Array) -> Array:
         return self._push(self.kernel.gain(norm))
 

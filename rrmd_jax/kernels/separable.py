@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import parameters, vectors
+from rrmd_jax._util import parameters, trees, vectors
 from rrmd_jax.kernels.geometry import Geometry, Layout, point_map
 
 
@@ -53,7 +53,8 @@ class Separable(Geometry):
 
     def _fitted(self, leaf: Array, names: list[str], values: tuple) -> Self:
         pairs = zip(names, values, strict=False)
-        return type(self)(**{name: parameters.fit(value, leaf, name) for name, value in pairs})
+        fitted = {name: parameters.fit(value, leaf, name) for name, value in pairs}
+        return trees.replace(self, **fitted)
 
     @point_map
     def value(self, x: PyTree) -> Array:

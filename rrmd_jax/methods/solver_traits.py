@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax._util import checks, trees
+from rrmd_jax.kernels import resolution
 from rrmd_jax.methods import traits
 from rrmd_jax.methods.batching import is_fixed
 from rrmd_jax.methods.traits import Stepping, Traits
@@ -41,7 +42,7 @@ class PartsTraits(Traits):
         return not (size >= n and is_fixed(self.order, size, n)) and not self.reduces_variance
 
     def check_start(self, x0: PyTree) -> None:
-        self.kernel.check(x0, "x0")
+        resolution.check_start(self.kernel, x0, "x0")
         if self.solver.transform is not None and _negates(self.solver.transform, x0):
             raise ValueError(
                 "transform negates the gradient, so the solver would climb. Leave out the "

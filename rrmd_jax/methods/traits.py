@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Key, PyTree
 
 from rrmd_jax._util import checks, trees
-from rrmd_jax.kernels import Euclidean, Kernel
+from rrmd_jax.kernels import Euclidean, Kernel, resolution
 from rrmd_jax.kernels.geometry import Geometry, as_geometry
 from rrmd_jax.orders.epochs import Order
 
@@ -101,7 +101,7 @@ class Traits:
         if isinstance(own, type) and issubclass(own, Kernel):
             raise TypeError(f"kernel must be an instance: write {own.__name__}(), with brackets.")
         if isinstance(own, Kernel):
-            self.kernel.check(x0, "x0")
+            resolution.check_start(self.kernel, x0, "x0")
 
     def signature(self) -> Hashable:
         """What solvers must have in common to be stacked. Checkpoints record the outcome."""

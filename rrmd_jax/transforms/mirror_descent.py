@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from rrmd_jax._util import arrays, checks, points, trees
 from rrmd_jax.backend import platform
-from rrmd_jax.kernels import Kernel
+from rrmd_jax.kernels import Kernel, resolution
 from rrmd_jax.kernels.geometry import Geometry, as_geometry
 from rrmd_jax.transforms import outside_edits
 from rrmd_jax.transforms.safe_updates import land, saturate
@@ -60,7 +60,7 @@ def mirror_step(kernel: Kernel) -> optax.GradientTransformationExtraArgs:
             return MirrorStepState(params, params)
         _check_floats(params)
         params = points.read("params", params)
-        kernel.check(params, "params")
+        resolution.check_start(kernel, params, "params")
         dual = kernel.mirror(params)
         if not checks.is_traced(dual) and not trees.all_finite(dual):
             raise ValueError(
