@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from rrmd_jax._util import arrays, checks, points, trees
+from rrmd_jax._util import arrays, checks, partition, points, trees
 from rrmd_jax._util.vectors import cast
 
 
@@ -18,7 +18,7 @@ def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(x)) and isinstance(parameter, list | tuple):
         parameter = jnp.asarray(parameter)
     try:
-        return jax.tree.broadcast(parameter, x)
+        return partition.broadcast(parameter, x)
     except ValueError as error:
         raise ValueError(
             f"{name} has the structure {jax.tree.structure(parameter)}, but the point has "
@@ -152,7 +152,7 @@ def _ordered(lower: Any, upper: Any) -> bool:
         ]
         lows, highs = map(jax.tree.leaves, sides)
         return all(np.all(np.less(low, high)) for low in lows for high in highs)
-    if isinstance(lower, list | tuple):
-        lower, upper = list(lower), list(upper)
-    children = jax.tree.map(_ordered, lower, upper, is_leaf=lambda node: node is not lower)
-    return all(jax.tree.leaves(children))
+    lows, highs = map(partition.children, (lower, upper))
+    if lows.keys() != highs.keys():
+        raise ValueError(f"lower has the parts {[*lows]}, but upper has {[*highs]}.")
+    return all(_ordered(low, highs[name]) for name, low in lows.items())

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jax.tree_util import KeyPath, keystr
+from jax.tree_util import GetAttrKey, KeyPath, keystr
 from jaxtyping import PyTree
 
 
@@ -68,6 +68,34 @@ class Partition(eqx.Module):
                     f"{spell(self.paths)}. Give it one, or pass default=Euclidean()."
                 )
         return parts, structure
+
+
+def broadcast(prefix: PyTree, x: PyTree) -> PyTree:
+    """`jax.tree.broadcast`, which goes by the parts' names where the containers differ in kind.
+
+    A dict may so stand for a module. And flax's optimiser strips a state of the `Param`s around its
+    arrays, which the user's `prefix` still has.
+    """
+    try:
+        return jax.tree.broadcast(prefix, x)
+    except ValueError:
+        given = {_bare(path): leaf for path, leaf in jax.tree.leaves_with_path(prefix)}
+        wanted = [_bare(path) for path, _ in jax.tree.leaves_with_path(x)]
+        owners = [[names for names in given if names == path[: len(names)]] for path in wanted]
+        if any(len(some) != 1 for some in owners) or {some[0] for some in owners} != set(given):
+            raise
+        return jax.tree.structure(x).unflatten(given[some[0]] for some in owners)
+
+
+def children(node: PyTree) -> dict[str, PyTree]:
+    """What a container holds, by name."""
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {keystr(path, simple=True): child for path, child in pairs}
+
+
+def _bare(path: KeyPath) -> tuple[str, ...]:
+    """The names of a path, without that of the array inside one of flax's variables."""
+    return names_of(path[:-1] if path[-1:] == (GetAttrKey("value"),) else path)
 
 
 def names_of(path: KeyPath) -> tuple[str, ...]:

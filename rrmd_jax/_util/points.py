@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from rrmd_jax._util import arrays, checks, indexes, precision, trees
+from rrmd_jax._util import arrays, checks, indexes, precision, tracing, trees
 
 _SPLIT_OFF = "split such leaves off with eqx.partition, and eqx.combine them in the loss"
 _LARGEST = float(np.finfo(np.float32).max)
@@ -31,7 +31,10 @@ def read(name: str, x: PyTree, *, unknowns: bool = False) -> PyTree:
 
 def jit(method: Callable) -> Callable:
     """`jax.jit` for a method whose arguments are points. They are read first, as jit would not."""
-    compiled, signature = jax.jit(method), inspect.signature(method)
+    compiled, signature = (
+        jax.jit(tracing.with_standard_promotion(method)),
+        inspect.signature(method),
+    )
 
     @functools.wraps(method)
     def entered(self: Any, *arguments: PyTree, **named: PyTree) -> Any:

@@ -60,6 +60,7 @@ def held() -> Iterator[None]:
 def _new_program(function: Callable, options: tuple, *_: Hashable) -> Callable:
     """A jitted function for one set of shapes. JAX frees its compiled code along with it."""
 
+    @tracing.with_standard_promotion
     def flat(layout: tuple, *leaves: Any) -> PyTree:
         structure, static = layout
         return function(*structure.unflatten(leaves), **dict(static))

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.core
@@ -13,6 +13,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from rrmd_jax._util import replay
+
+Given = ParamSpec("Given")
+Result = TypeVar("Result")
 
 
 def is_transformed() -> bool:
@@ -29,6 +32,20 @@ def numpy_like() -> ModuleType:
 def _untransformed() -> Any:
     with jax.core.eval_context():
         return jax.extend.core.get_opaque_trace_state()
+
+
+def with_standard_promotion(function: Callable[Given, Result]) -> Callable[Given, Result]:
+    """`function` under JAX's usual rules for mixing dtypes, whatever the caller has chosen.
+
+    The library multiplies floats by counts and flags, which `strict` promotion refuses.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Given.args, **named: Given.kwargs) -> Result:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **named)
+
+    return call
 
 
 def abstract(tree: PyTree) -> PyTree:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from rrmd_jax._util import partition
+
 Node = TypeVar("Node")
 
 
@@ -46,7 +48,7 @@ def spread(name: str, prefix: PyTree, x: PyTree, absent: Any) -> PyTree:
     """The argument `name`, which has an entry for each part of x, with one for each leaf."""
     filled = jax.tree.map(lambda v: absent if v is None else v, prefix, is_leaf=lambda v: v is None)
     try:
-        return jax.tree.broadcast(filled, x)
+        return partition.broadcast(filled, x)
     except ValueError as error:
         raise ValueError(
             f"{name} must be laid out like x, with one entry for each leaf or subtree. It is "

@@ -148,6 +148,7 @@ def sweep(
     return _run(f, x0, solvers, keys, *options, single=False)
 
 
+@tracing.with_standard_promotion
 def _run(
     f: FiniteSum | BatchSum,
     x0: PyTree,
@@ -229,7 +230,7 @@ def _warn_of_nan(first: PyTree, last: PyTree) -> None:
                 f"model_state{jax.tree_util.keystr(path)} has become NaN. Check that the loss "
                 "keeps it finite on every batch, the short last one too."
             )
-            return warnings.warn(message, RuntimeWarning, stacklevel=4)
+            return warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
 def _solution(groups: list[Group], spread: bool, single: bool, runs: list[loop.Run]) -> Solution:
@@ -253,7 +254,7 @@ def _warn_of_idle_epochs(groups: Sequence[Group], reached: Array, single: bool) 
                     f"{name} has run out: it is 0 after {useful} of the {len(steps)} epochs. "
                     "Make the schedule as long as the run, or ask for fewer epochs.",
                     RuntimeWarning,
-                    stacklevel=4,
+                    stacklevel=5,
                 )
                 return
 

@@ -3,11 +3,12 @@
 import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from rrmd_jax._util import vectors
+from rrmd_jax._util import tracing, vectors
 from rrmd_jax.kernels.geometry import Geometry
 
 
 @jax.jit
+@tracing.with_standard_promotion
 def measure(
     kernel: Geometry, dual: PyTree, grad: PyTree, step: ArrayLike, l1: PyTree = None
 ) -> Float[Array, ""]:

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Int, Key, PyTree
 
 from rrmd_jax import schedules
-from rrmd_jax._util import checks, trees
+from rrmd_jax._util import checks, tracing, trees
 from rrmd_jax.backend import fusing
 from rrmd_jax.methods import traits
 from rrmd_jax.methods.base import AbstractSolver
@@ -99,6 +99,7 @@ class _OptaxTraits(traits.Traits):
         return traits.Stepping.OWN if type(self.solver) is OptaxSolver else super().stepping
 
 
+@tracing.with_standard_promotion
 def _epoch(solver: OptaxSolver, f: Objective, state: OptaxState) -> OptaxState:
     state, training = f.train(lambda f: _steps(solver, f, state), state.training)
     return state._replace(training=training)

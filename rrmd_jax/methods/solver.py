@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Int, Key, PyTree
 
 from rrmd_jax import schedules
-from rrmd_jax._util import checks, programs, trees
+from rrmd_jax._util import checks, programs, tracing, trees
 from rrmd_jax.backend import fusing
 from rrmd_jax.kernels import Kernel
 from rrmd_jax.kernels import l1 as l1_term
@@ -162,6 +162,7 @@ class Solver(AbstractSolver):
         """The gradient passes over the data that an epoch costs."""
         return estimator_of(self).passes_per_epoch
 
+    @tracing.with_standard_promotion
     def init(self, f: Objective, x0: PyTree, key: Key[Array, ""]) -> State:
         """The state before the first epoch.
 
@@ -230,6 +231,7 @@ def _first_state(solver: Solver, f: Objective, x0: PyTree, key: Key[Array, ""]) 
     return jax.tree.map(jnp.copy, state)
 
 
+@tracing.with_standard_promotion
 def _epoch(solver: Solver, f: Objective, state: State) -> State:
     state, training = f.train(lambda f: _steps(solver, f, state), state.training)
     return dataclasses.replace(state, training=training)
@@ -245,7 +247,7 @@ def _steps(solver: Solver, f: Objective, state: State) -> State:
     one_step = windows.in_windows(
         lambda f, state, batch: step(solver, f, state, batch, step_size),
         lambda f, x: _first_state(solver, f, x, state.key),
-        *(f, as_geometry(solver.kernel), state),
+        *(f, as_geometry(solver.kernel), state, batches.size),
     )
     state = f.scan_batches(functools.partial(one_step, f), state, batches)
     if state.iterate is None:

@@ -43,11 +43,8 @@ class PartsTraits(Traits):
 
     def check_start(self, x0: PyTree) -> None:
         resolution.check_start(self.kernel, x0, "x0")
-        if self.solver.transform is not None and _negates(self.solver.transform, x0):
-            raise ValueError(
-                "transform negates the gradient, so the solver would climb. Leave out the "
-                "learning rate: optax.scale_by_adam() in place of optax.adam(...)."
-            )
+        if self.solver.transform is not None:
+            _check_transform(self.solver.transform, x0)
 
     def settings(self) -> dict[str, Any]:
         solver, order = self.solver, self.solver.order
@@ -121,6 +118,25 @@ class SolverTraits(PartsTraits):
             and any(getattr(other, name) is not None for other in others)
         }
         return trees.replace(self.solver, step_size=None, **zeros)
+
+
+def _check_transform(transform: optax.GradientTransformation, x0: PyTree) -> None:
+    try:
+        negates = _negates(transform, x0)
+    except TypeError as error:
+        # A chain hides its members' signatures, so only a call tells what they ask for.
+        if "required keyword-only argument" not in str(error):
+            raise
+        raise TypeError(
+            f"transform gets only the gradient, its state and x, but {error}. rr.OptaxSolver also "
+            "passes value, grad and value_fn: give it optax.chain(optax.sgd(step_size), "
+            "transform, rr.mirror_step(kernel))."
+        ) from None
+    if negates:
+        raise ValueError(
+            "transform negates the gradient, so the solver would climb. Leave out the "
+            "learning rate: optax.scale_by_adam() in place of optax.adam(...)."
+        )
 
 
 def _negates(transform: optax.GradientTransformation, x0: PyTree) -> bool:

@@ -22,12 +22,14 @@ from rrmd_jax.rows.batch import Batch
 Step = Callable[[Objective, Any, Batch], Any]
 
 
-def in_windows(step: Step, init: Callable, f: Objective, kernel: Geometry, state: Any) -> Step:
-    """`step`, on the batch's slices alone if that can be done. `init(f, x)` makes a state."""
+def in_windows(
+    step: Step, init: Callable, f: Objective, kernel: Geometry, state: Any, size: int
+) -> Step:
+    """`step`, on the slices of a batch of this size if it can be. `init(f, x)` makes a state."""
     if f.row_unknowns is None:
         return step
     try:
-        owned = _owned_leaves(init, f, kernel, state)
+        owned = _owned_leaves(init, f, kernel, state, size)
     except _NeedsAllRows as reason:
         warnings.warn(
             f"Each step touches the unknowns of all rows, which is slow, since {reason}.",
@@ -69,7 +71,7 @@ class _NeedsAllRows(Exception):
     pass
 
 
-def _owned_leaves(init: Callable, f: Any, kernel: Geometry, state: Any) -> PyTree:
+def _owned_leaves(init: Callable, f: Any, kernel: Geometry, state: Any, size: int) -> PyTree:
     """Whether each leaf of the state has a slice for each row, as it shows with one row more."""
     x, n = tracing.abstract(state.x), f.size
     flags = f.row_unknowns.flags(x)
@@ -78,26 +80,35 @@ def _owned_leaves(init: Callable, f: Any, kernel: Geometry, state: Any) -> PyTre
     if state.iterate is not None:
         raise _NeedsAllRows("the update averages them")
 
-    def grown(is_own: bool, leaf: Any) -> jax.ShapeDtypeStruct:
-        shape = (n + 1, *leaf.shape[1:]) if is_own else leaf.shape
-        return jax.ShapeDtypeStruct(shape, leaf.dtype)
+    def shapes_with(rows: int) -> dict[Any, tuple[int, ...]]:
+        def resized(is_own: bool, leaf: Any) -> jax.ShapeDtypeStruct:
+            shape = (rows, *leaf.shape[1:]) if is_own else leaf.shape
+            return jax.ShapeDtypeStruct(shape, leaf.dtype)
 
-    jax.eval_shape(
-        f.row_unknowns.of_row, x, jnp.uint32(0), None
-    )  # It refuses a wrong number of rows.
-    try:
-        larger = jax.eval_shape(
-            lambda x: init(arranged(f, window=jnp.arange(n + 1)), x), jax.tree.map(grown, flags, x)
-        )
-    except (TypeError, ValueError) as error:
-        raise _NeedsAllRows(f"a part of the solver has to have all of them ({error})") from None
-    shapes = {path: leaf.shape for path, leaf in jax.tree.leaves_with_path(larger)}
+        try:
+            other = jax.eval_shape(
+                lambda x: init(arranged(f, window=jnp.arange(rows)), x),
+                jax.tree.map(resized, flags, x),
+            )
+        except (TypeError, ValueError) as error:
+            raise _NeedsAllRows(f"a part of the solver has to have all of them ({error})") from None
+        return {path: leaf.shape for path, leaf in jax.tree.leaves_with_path(other)}
+
+    # It refuses a wrong number of rows.
+    jax.eval_shape(f.row_unknowns.of_row, x, jnp.uint32(0), None)
+    larger = shapes_with(n + 1)
+    # A transform may lay its state out by the lengths of the axes, as factored ones do.
+    smaller = shapes_with(size) if jax.tree.leaves(state.transform) else {}
 
     def is_owned(path: Any, leaf: Array) -> bool:
-        shape = shapes.get(path, leaf.shape)
-        if shape != leaf.shape and (path[0].name in ("estimator", "order") or shape[0] != n + 1):
-            raise _NeedsAllRows(f"the solver's {path[0].name} works on all of x")
-        return shape != leaf.shape
+        shape, part = larger.get(path, leaf.shape), path[0].name
+        is_own = shape != leaf.shape
+        if is_own and (part in ("estimator", "order") or shape[0] != n + 1):
+            raise _NeedsAllRows(f"the solver's {part} works on all of x")
+        cut = (size, *leaf.shape[1:]) if is_own else leaf.shape
+        if part == "transform" and smaller.get(path) != cut:
+            raise _NeedsAllRows("the solver's transform lays out its state by the number of rows")
+        return is_own
 
     return jax.tree.map_with_path(is_owned, state)
 

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from rrmd_jax._util import arrays, checks, points, trees
+from rrmd_jax._util import arrays, checks, points, tracing, trees
 from rrmd_jax.backend import platform
 from rrmd_jax.kernels import Kernel, resolution
 from rrmd_jax.kernels.geometry import Geometry, as_geometry
@@ -55,6 +55,7 @@ def mirror_step(kernel: Kernel) -> optax.GradientTransformationExtraArgs:
     """
     kernel = as_geometry(kernel)
 
+    @tracing.with_standard_promotion
     def init(params: PyTree) -> MirrorStepState:
         if not jax.tree.leaves(params):  # `tree_map_params` and `masked` pass such trees.
             return MirrorStepState(params, params)
@@ -148,6 +149,7 @@ def mirror_descent(
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 
 
+@tracing.with_standard_promotion
 def _update(
     kernel: Geometry, move: PyTree, state: MirrorStepState, params: PyTree, *, like: PyTree
 ) -> tuple[PyTree, MirrorStepState]:

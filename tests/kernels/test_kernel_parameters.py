@@ -114,3 +114,24 @@ def test_a_kernel_owns_its_arrays(build, dtype):
     whole *= 2
     assert kernel.contains(x) == same.contains(x)
     np.testing.assert_array_equal(kernel.mirror(x / 2), same.mirror(x / 2))
+
+
+@pytest.mark.parametrize("as_state", [True, False])
+def test_parameters_go_by_name_with_a_flax_model(as_state):
+    nnx = pytest.importorskip("flax.nnx")
+    model = nnx.Linear(1, 1, kernel_init=nnx.initializers.zeros, rngs=nnx.Rngs(0))
+    ones = jax.tree.map(jnp.ones_like, nnx.state(model))
+    upper = {"bias": 1.0, "kernel": 3.0}
+    if as_state:
+        upper = nnx.State({name: nnx.Param(jnp.array(bound)) for name, bound in upper.items()})
+    kernel = K.FermiDirac({"kernel": -3.0, "bias": -1.0}, upper)
+    assert kernel.contains(nnx.state(model)) and not kernel.contains(ones)
+    nnx.Optimizer(model, rr.mirror_descent(1.0, kernel), wrt=nnx.Param).update(model, ones)
+    found = model.bias[0], model.kernel[0, 0]
+    np.testing.assert_allclose(found, -np.tanh(0.5) * np.array([1, 3]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("sigma", [{"a": 1.0}, {"a": 1.0, "b": 1.0, "c": 1.0}, [1.0, 1.0]])
+def test_a_part_that_is_missing_or_spare_is_refused(sigma):
+    with pytest.raises(ValueError, match="sigma has the structure"):
+        K.Burg(sigma).mirror({"a": 1.0, "b": 1.0})

@@ -136,6 +136,16 @@ def test_what_needs_all_rows_gets_them_with_a_warning(options, reason):
     assert_close(found.params, rr.minimize(whole, x0, solver, epochs=2, key=KEY).params)
 
 
+def test_a_factored_transform_gets_all_rows_only_if_it_factors_them():
+    f, whole, x0 = instance()
+    factored, plain = (optax.scale_by_factored_rms(min_dim_size_to_factor=n) for n in (2, 128))
+    solver = rr.Solver(K.Shannon(), 0.01, batch_size=1, transform=factored)
+    with pytest.warns(RuntimeWarning, match="transform lays out its state by the number of rows"):
+        found = rr.minimize(f, x0, solver, epochs=2, key=KEY)
+    assert_close(found.params, rr.minimize(whole, x0, solver, epochs=2, key=KEY).params)
+    rr.Solver(K.Shannon(), 0.01, batch_size=1, transform=plain).init(f, x0, KEY)  # No warning.
+
+
 def test_refusals():
     f, _, x0 = instance()
     with pytest.raises(ValueError, match=r"x\['W'\] belongs to the rows.*length 23"):

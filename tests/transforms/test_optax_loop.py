@@ -77,3 +77,18 @@ def test_solver_refuses_a_transform_that_negates(transform):
     solver = rr.Solver(Shannon(), 0.1, transform=transform)
     with pytest.raises(ValueError, match="transform negates"):
         solver.init(rr.FiniteSum(poisson_loss, poisson_data()), np.ones(3), jax.random.key(0))
+
+
+def test_a_transform_that_needs_the_loss_is_sent_to_a_solver_that_has_it():
+    f, key = rr.FiniteSum(poisson_loss, poisson_data()), jax.random.key(0)
+    plateau = optax.contrib.reduce_on_plateau(
+        patience=1, factor=0.5, min_scale=0.5, atol=1e9, rtol=0
+    )
+    with pytest.raises(TypeError, match=r"'value'.*OptaxSolver"):
+        rr.minimize(f, np.ones(3), rr.Solver(Shannon(), 0.1, transform=plateau), epochs=1, key=key)
+    advised = optax.chain(optax.sgd(0.1), plateau, rr.mirror_step(Shannon()))
+    found = rr.minimize(f, np.ones(3), rr.OptaxSolver(advised, batch_size=10), epochs=3, key=key)
+    (a, b), x = poisson_data(), np.ones(3)
+    for step in (0.1, 0.05, 0.05):
+        x = x * np.exp(-step * (1 - b / (a @ x)) @ a / 10)
+    np.testing.assert_allclose(found.params, x, rtol=1e-5)

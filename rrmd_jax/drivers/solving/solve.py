@@ -34,6 +34,7 @@ _DEFAULT_TOL = {"float32": 1e-3, "float64": 1e-6}
 _TRACING_ERRORS = (ValueError, TypeError, NotImplementedError)
 
 
+@tracing.with_standard_promotion
 def solve(
     f: FiniteSum,
     x0: PyTree,
@@ -102,7 +103,7 @@ def solve(
         with _second_derivatives_of(task):
             result = on_host(course, watch, checkpoint=saves, progress=progress, callback=callback)
         if advice := explain(task, result):
-            warnings.warn(advice, RuntimeWarning, stacklevel=2)
+            warnings.warn(advice, RuntimeWarning, stacklevel=3)
         solution = dataclasses.replace(result.solution(task), status=Status(int(result.status)))
     if not task.objective.parts.packing.is_mixed:
         return solution
