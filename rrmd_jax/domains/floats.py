@@ -42,7 +42,7 @@ def sum_tolerance(x: Array) -> float:
 
 
 def floor(dtype: DTypeLike) -> float:
-    """How near `solve` lets an entry come to a bound at 0. A loss may square it."""
+    """How near `solve` and optax let an entry come to a bound at 0. A loss may square it."""
     return math.pow(jnp.finfo(dtype).tiny, _FLOOR_POWER)
 
 
@@ -54,3 +54,9 @@ def halfway(a: Array, b: Array) -> Array:
     )
     middle = (first >> 1) + (second >> 1) + (first & second & 1)
     return jnp.where(middle < 0, -1, 1) * lax.bitcast_convert_type(jnp.abs(middle), a.dtype)
+
+
+def lowest_bit(size: Array) -> Array:
+    """The value of the last binary 1 of a number that is not negative, to within a factor 2."""
+    bits = lax.bitcast_convert_type(size, f"int{8 * size.dtype.itemsize}")
+    return size - lax.bitcast_convert_type(bits & (bits - 1), size.dtype)

@@ -16,6 +16,7 @@ from rrmd_jax.kernels import boundary, stationarity
 from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.methods import measured_step, traits, underflow
 from rrmd_jax.methods.measured_step import MeasuredStep
+from rrmd_jax.methods.solver import epoch_of_run
 from rrmd_jax.methods.training import Trained
 from rrmd_jax.methods.traits import Stepping, Traits
 from rrmd_jax.objectives.batch_sum import BatchSum
@@ -168,7 +169,7 @@ class Method(eqx.Module):
 
 def next_state(solver: Any, f: Objective, state: Any, *, dtypes: bool) -> Any:
     with fusing.inlined():
-        after = _as_arrays(solver, "epoch", solver.epoch(f, state))
+        after = _as_arrays(solver, "epoch", epoch_of_run(solver, f, state))
     what = f"{type(solver).__name__}.epoch must return a state like the one that it was given"
     _require_same(what, "state", after, state, dtypes=False)
     if not dtypes:

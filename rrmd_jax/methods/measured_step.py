@@ -27,7 +27,7 @@ from rrmd_jax.methods import curvature, traits, underflow
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.methods.curvature import Reading
 from rrmd_jax.methods.estimators.tallied import Tallied
-from rrmd_jax.methods.solver import Solver, State, estimator_of, update_of
+from rrmd_jax.methods.solver import Solver, State, epoch_of_run, estimator_of, update_of
 from rrmd_jax.objectives.objective import Objective
 from rrmd_jax.orders.epochs import as_part
 
@@ -144,7 +144,7 @@ class MeasuredStep(AbstractSolver):
             load = curvature.load(solver, f.size, trial, before, ahead)
             measured = pace._replace(stable=_adjusted(pace.stable, load / pace.aim))
             step = self._step(measured, old.epoch, f.size)
-            new = self._with_step(step).epoch(f, old)
+            new = epoch_of_run(self._with_step(step), f, old)
             after = curvature.read(trees.held(f), layout, layout.pack(trees.held(new.x)), rows)
             return _Attempt(measured, step, new, before, after)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,6 +27,7 @@ from rrmd_jax.methods.updates import AbstractUpdate, Descent, HeavyBall, Nestero
 from rrmd_jax.objectives.objective import Objective, as_start
 from rrmd_jax.orders.epochs import Order, as_order, as_part, check_order
 from rrmd_jax.rows.batch import Batch
+from rrmd_jax.transforms import outside_edits
 
 
 class State(eqx.Module):
@@ -184,7 +186,10 @@ class Solver(AbstractSolver):
         return state
 
     def epoch(self, f: Objective, state: State) -> State:
-        """The state after one more pass over the rows. It does not test for divergence."""
+        """The state after one more pass over the rows. It does not test for divergence.
+
+        The state may come from a solver whose kernel has other numbers. The epoch starts at its x.
+        """
         return _compiled_epoch(trees.Frozen(self, trees.is_number), f, state)
 
     def __traits__(self) -> traits.Traits:
@@ -233,6 +238,18 @@ def _first_state(solver: Solver, f: Objective, x0: PyTree, key: Key[Array, ""]) 
 
 @tracing.with_standard_promotion
 def _epoch(solver: Solver, f: Objective, state: State) -> State:
+    if jax.tree.leaves(kernel := as_geometry(solver.kernel)):
+        dual = outside_edits.follow(kernel, state.x, state.x, state.dual)
+        state = dataclasses.replace(state, dual=dual)
+    return _own_epoch(solver, f, state)
+
+
+def epoch_of_run(solver: Any, f: Objective, state: Any) -> Any:
+    """`solver.epoch` on a state that it has made itself, which a `Solver` need not check."""
+    return _own_epoch(solver, f, state) if type(solver) is Solver else solver.epoch(f, state)
+
+
+def _own_epoch(solver: Solver, f: Objective, state: State) -> State:
     state, training = f.train(lambda f: _steps(solver, f, state), state.training)
     return dataclasses.replace(state, training=training)
 

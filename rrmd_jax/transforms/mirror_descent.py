@@ -33,7 +33,8 @@ def mirror_step(kernel: Kernel) -> optax.GradientTransformationExtraArgs:
 
     The dual point is kept in the state, in float32 or wider: a coordinate that underflows can come
     back, and bfloat16 parameters add up steps that are too small for them. Parameters that change
-    between two updates by other means are taken as they are found.
+    between two updates by other means are taken as they are found, and they stay where they are
+    if the kernel's numbers change, as under `optax.inject_hyperparams`.
 
     On a simplex, an optimiser that rescales each coordinate (Adam, RMSProp) needs a loss written
     in `w / w.sum()`. Otherwise it stalls wherever all the gradient's entries have one sign.

@@ -2,6 +2,10 @@
 
 It computes x + u, and the obvious u = target − x is not safe: in float32 the move from 1 to e⁻¹⁸
 lands on 0. The dual point remembers the target, so the next step makes up for a landing cut short.
+
+Nor is it safe to land on the least normal number, where an unknown that belongs at 0 would end up.
+A third of that is 0, and 0 · log 0 is NaN. A loop that the user writes cannot try a step again, as
+`minimize` does, so here such an entry stops at a floor while its dual point goes on.
 """
 
 import functools
@@ -12,8 +16,12 @@ import optax
 from jaxtyping import Array, Bool, PyTree
 
 from rrmd_jax.backend import platform
+from rrmd_jax.domains import floats
 from rrmd_jax.kernels import Blocks
 from rrmd_jax.kernels.geometry import Geometry
+
+# In tiny units the floor is the least normal number to this power, which has room for a factor.
+_LOW_FLOOR_POWER = 3 / 4
 
 
 def land(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> tuple[PyTree, PyTree]:
@@ -53,6 +61,8 @@ def anywhere(flags: PyTree) -> Bool[Array, ""]:
 def _updates(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> PyTree:
     if isinstance(kernel, Blocks):
         return kernel.parts.map(lambda part: functools.partial(_updates, part), x, target, incoming)
+    if not kernel.domain.is_everywhere:
+        target = _above_floor(x, target)
     # Updates that are coarser than the parameters can miss even a simplex's sum.
     coarse = _eps(incoming) > _eps(x)
     if not kernel.domain.slanted and not (coarse and kernel.domain.restricted):
@@ -62,6 +72,26 @@ def _updates(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> P
             kernel, x, target if same else saturate(kernel.domain.cast(target, x)), incoming
         )
     return _back_off(kernel, x, target, incoming)
+
+
+def _above_floor(x: PyTree, target: PyTree) -> PyTree:
+    """`target`, with its entries no nearer 0 than the highest floor that x is not already under."""
+    sizes = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x))
+    largest = functools.reduce(jnp.maximum, sizes)
+
+    def lift(x: Array, target: Array) -> Array:
+        if jnp.iscomplexobj(x):
+            return target
+        limits, x = jnp.finfo(target.dtype), x.astype(target.dtype)
+        low = float(limits.tiny) ** _LOW_FLOOR_POWER
+        negligible = float(limits.eps) ** 2 * largest.astype(target.dtype)
+        high = jnp.clip(negligible, low, floats.floor(target.dtype))
+        # A landing may fall short of its floor, but not by half.
+        size = 2 * jnp.abs(x)
+        floor = jnp.where(size >= high, high, jnp.where(size >= low, low, 0))
+        return jnp.where(jnp.abs(target) < floor, jnp.copysign(floor, x), target)
+
+    return jax.tree.map(lift, x, target)
 
 
 def _aim(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> PyTree:
