@@ -41,6 +41,9 @@ class BatchSum(Objective):
     A short last batch is passed as it is, and its gradient is multiplied by its share of a full
     one. The history holds each epoch's mean training loss. See [Training networks](training.md).
 
+    Like a `FiniteSum`, it takes all that the loss reads as it is at its first use, and not when it
+    is built. In a loop, bind the loop's variable with `functools.partial`.
+
     Args:
         loss: A function of `(x, batch, key, state)`, which returns the mean loss of the batch and
             the new state.

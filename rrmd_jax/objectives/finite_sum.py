@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from rrmd_jax._util import arrays, checks, functions, indexes, tracing, trees
 from rrmd_jax.backend import convolutions, platform
@@ -38,19 +39,23 @@ class FiniteSum(Objective):
     Matrix products in the loss run at full precision, unless `jax.default_matmul_precision` or
     their own `precision` says otherwise.
 
-    A `FiniteSum` takes the loss as it is at its first use, with all that it reads. So after
-    changing a helper or a setting, build a new one. It shares compiled programs with every earlier
-    one whose loss traces to the same, even if that closed over other arrays or numbers.
+    A `FiniteSum` takes the loss, with all that it reads, as it is at its first use, and not when it
+    is built. So objectives that are built in a loop and run afterwards all see the last value of a
+    global or of the loop's variable: pass such a value as `args`. After changing a helper or a
+    setting, build a new one. It shares compiled programs with every earlier one whose loss traces
+    to the same, even if that closed over other arrays or numbers.
 
     Args:
         loss: A function of a pytree `x` and one row of the data, which returns a real scalar.
         data: A pytree of [arrays](arrays.md), each with n rows along its first axis. A sparse
-            matrix [stays sparse](large_data.md#sparse-rows).
+            matrix [stays sparse](large_data.md#sparse-rows). NaN is refused: for entries that are
+            [missing](objectives.md#missing-entries), fill them in and pass a mask beside them.
         weights: How often each row counts, or any multiple of that. A row of weight 0 is left out,
             even if it holds NaN. The default is once.
         penalty: A smooth function of x. It is evaluated once for a batch.
         args: A pytree that the loss needs, such as a frozen model. With it, the loss is called as
-            `loss(x, row, args)`. Its arrays are arguments of the compiled programs, not constants.
+            `loss(x, row, args)`. Its arrays are copied now, and are arguments of the compiled
+            programs, not constants.
         stream: Whether the data [stays on the host or on its disk](large_data.md#streaming).
         per_row: For [unknowns that belong to rows](large_data.md#unknowns-that-belong-to-rows), a
             pytree laid out like x, with True for them and False for the others. The loss gets only
@@ -173,13 +178,18 @@ class FiniteSum(Objective):
             of_all = jax.vmap(functools.partial(self._loss, x))
             return call(lambda data: of_all(data, rows.numbers), rows.data)
 
-        if self._options.table.stand_in is not None:
-            own = rows.weights != 0
-            if self._options.traced_weights:  # The derivative by a weight needs the row itself.
-                fixed = trees.held(rows)
-                own |= jnp.isfinite(losses(trees.held(x), fixed)) & fixed.are_finite()
-            rows = rows.or_stand_in(own)
-        return row_weights.applied(losses(x, rows), rows.weights)
+        if self._options.table.stand_in is None:
+            return row_weights.applied(losses(x, rows), rows.weights)
+        own = rows.weights != 0
+        if not self._options.traced_weights:
+            return row_weights.applied(losses(x, rows.or_stand_in(own)), rows.weights)
+        # The derivative by a weight of 0 needs the row itself, as far as that is finite.
+        held, fixed = trees.held((x, rows))
+        values = trees.held(losses(held, fixed))
+        wanted = ~own & jnp.isfinite(values) & row_weights.are_differentiated(rows.weights)
+        own |= _have_gradients(losses, held, fixed, wanted & fixed.are_finite())
+        terms = jnp.where(own, losses(x, rows.or_stand_in(own)), jnp.where(wanted, values, 0))
+        return row_weights.applied(terms, rows.weights)
 
     def _with_penalty(self, quantity: Quantity, x: PyTree, total: PyTree, rows: Any) -> PyTree:
         """`total`, with the penalty of so many rows."""
@@ -211,3 +221,19 @@ class FiniteSum(Objective):
     def _loss(self, x: PyTree, row: PyTree, number: Any) -> Float[Array, ""]:
         args = () if self._options.args is None else (self._options.args.thaw(),)
         return real_scalar(self.loss(self._seen(x, number), row, *args), "loss", "one row")
+
+
+def _have_gradients(
+    losses: Callable, x: PyTree, rows: Taken, asked: Bool[Array, " b"]
+) -> Bool[Array, " b"]:
+    """Which of the rows that are `asked` for have a finite gradient at x."""
+
+    def test_first(flags: tuple[Array, Array]) -> tuple[Array, Array]:
+        waiting, found = flags
+        place = jnp.argmax(waiting).astype(jnp.uint32)
+        numbers = None if rows.numbers is None else rows.numbers[place, None]
+        row = Taken(rows.map(lambda some: some.piece(place, 1)), None, numbers, None)
+        is_finite = trees.all_finite(jax.grad(lambda x: losses(x, row).sum())(x))
+        return waiting.at[place].set(False), found.at[place].set(is_finite)
+
+    return lax.while_loop(lambda flags: flags[0].any(), test_first, (asked, asked))[1]

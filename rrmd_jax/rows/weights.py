@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from rrmd_jax._util import arrays, checks
 
@@ -52,3 +53,15 @@ def stand_in(weights: Any) -> UInt32[Array, ""] | None:
     if not checks.is_traced(weights) and np.all(weights):
         return None
     return jnp.asarray(weights.argmax(), jnp.uint32)
+
+
+@jax.custom_jvp
+def are_differentiated(weights: Array) -> Bool[Array, ""]:
+    """Whether a derivative by the weights is being taken, perhaps outside a `jit`."""
+    return jnp.array(False)
+
+
+@are_differentiated.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, np.ndarray]:
+    # JAX calls this only if the weights have a tangent.
+    return jnp.array(True), np.zeros((), jax.dtypes.float0)

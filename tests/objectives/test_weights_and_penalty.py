@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import xlogy
 
 import rrmd_jax as rr
 from rrmd_jax.kernels import Euclidean
@@ -214,3 +215,63 @@ def test_a_batch_of_dropped_rows_keeps_nan_out_of_an_outer_derivative():
         return rr.minimize(f, 0.0, rr.Solver(Euclidean(), step), epochs=1, key=KEY).params
 
     assert jax.grad(last)(0.1) == 6
+
+
+def poisson(x, row):
+    return row[0] * x - xlogy(row[1], row[0] * x)
+
+
+def poisson_behind_a_where(x, row):
+    return row[0] * x - jnp.where(row[1] > 0, row[1] * jnp.log(row[0] * x), 0)
+
+
+@pytest.mark.parametrize("loss", [poisson, poisson_behind_a_where])
+def test_a_traced_weight_of_0_drops_a_row_whose_gradient_is_nan(loss, dtype):
+    def objective(weights):
+        return rr.FiniteSum(
+            loss, np.array([[1, 2], [2, 4], [0, 0], [3, 1]], dtype), weights=weights
+        )
+
+    @jax.jit
+    def results(weights):
+        slope, influence = jax.value_and_grad(lambda w: objective(w).grad(1.0))(weights)
+        curvature = jax.grad(objective(weights).grad)(1.0)
+        return slope, curvature, influence, jax.grad(lambda w: objective(w).value(1.0))(weights)
+
+    slope, curvature, influence, by_weight = results(np.array([1, 1, 0, 0], dtype))
+    np.testing.assert_allclose([slope, curvature], [-1.5, 3], rtol=1e-6)
+    np.testing.assert_allclose(influence, (np.array([-1, -2, 0, 2]) + 1.5) / 2, rtol=1e-6)
+    values = np.array([1, 2 - 4 * np.log(2), 0, 3 - np.log(3)])
+    np.testing.assert_allclose(by_weight, (values - values[:2].mean()) / 2, rtol=1e-5)
+
+
+def test_a_bootstrap_drops_a_row_that_has_no_second_derivative():
+    def fit(weights):
+        rows = np.array([[1.0, 2.0], [2.0, 4.0], [0.0, 0.0]])
+        f = rr.FiniteSum(lambda x, r: (r[0] * x) ** 1.5 / 1.5 - r[1] * x, rows, weights=weights)
+        return rr.solve(f, 1.0, rr.kernels.Shannon()).params
+
+    found = jax.vmap(fit)(np.array([[1.0, 0, 0], [0, 1, 0]]))
+    np.testing.assert_allclose(found, [4, 2], rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [float, np.float32, np.array])
+def test_objectives_that_are_built_in_a_loop_keep_their_own_args(kind):
+    def shifted(x, row, shift):
+        return (x - row - shift) ** 2
+
+    several = [rr.FiniteSum(shifted, np.zeros(2), args=kind(shift)) for shift in (1, 2, 3)]
+    assert [f.value(0.0) for f in several] == [1, 4, 9]
+
+
+@pytest.mark.parametrize("size", [2, 4096])
+def test_args_may_be_one_buffer_that_is_filled_again(size):
+    def shifted(x, row, shift):
+        return (x - row - shift[-1]) ** 2
+
+    # JAX would share the memory of an array that is aligned so.
+    memory = np.zeros(size + 16, np.float32)
+    buffer, several = memory[-memory.ctypes.data % 64 // 4 :][:size], []
+    for buffer[:] in (1, 2, 3):
+        several.append(rr.FiniteSum(shifted, np.zeros(2), args=buffer))
+    assert [f.value(0.0) for f in several] == [1, 4, 9]
