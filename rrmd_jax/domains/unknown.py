@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from rrmd_jax._util import vectors
+from rrmd_jax.domains import equalities, floats
 from rrmd_jax.domains.base import Domain, Piece
 from rrmd_jax.domains.box import box_regions
 from rrmd_jax.domains.packing import Packing, irregular
@@ -32,6 +33,7 @@ class Unknown(Domain):
         test: From x to the flags of `inside`.
         rule: What the test asks, in words.
         entrywise: Whether it tests each entry by itself.
+        may_hide_equality: Whether the test may pass points that `inverse` never gives.
     """
 
     outer: Domain
@@ -40,6 +42,7 @@ class Unknown(Domain):
     inverse: Callable[[PyTree], PyTree]
     rule: str = eqx.field(static=True)
     entrywise: bool = eqx.field(static=True, default=False)
+    may_hide_equality: bool = eqx.field(static=True, default=False)
 
     def describe(self) -> str:
         return f"{self.outer.describe()}, and {self.rule}"
@@ -119,6 +122,12 @@ class MirrorRegion(Region):
     def _contains(self, z: Vector) -> Array:
         return self.domain.contains(self.packing.unflatten(z))
 
+    def _is_in_range(self, z: Vector) -> Array | bool:
+        if not (isinstance(self.domain, Unknown) and self.domain.may_hide_equality):
+            return True
+        x, start = map(self.packing.unflatten, (z, self.start))
+        return ~equalities.are_broken(self.domain, x, start, floats.sum_tolerance(z))
+
     def step(self, z: Vector, weights: Vector, force: Vector, margin: Scalar | float) -> Vector:
         dual, eps = (
             self.packing.flatten(self.domain.mirror(self.packing.unflatten(z))),
@@ -139,7 +148,7 @@ class MirrorRegion(Region):
         end = z + s
         outward = self.packing.eps**_CLEARANCE_POWER * (end - self.start)
         end = jnp.where(self._contains(end + outward), end, end - outward)
-        return jnp.where(self._contains(end), end, z)
+        return jnp.where(self._contains(end) & self._is_in_range(end), end, z)
 
     def inward(self, z: Vector, s: Vector) -> Vector:
         # That is the distance of a point that `move` has kept from the boundary.

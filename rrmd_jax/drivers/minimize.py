@@ -19,6 +19,7 @@ from rrmd_jax.drivers.checkpoint.sweep import SweepCheckpoint
 from rrmd_jax.drivers.epochs import EpochCourse
 from rrmd_jax.drivers.groups import Group, make_groups
 from rrmd_jax.drivers.solution import Solution
+from rrmd_jax.kernels import resolution
 from rrmd_jax.methods import traits
 from rrmd_jax.methods.base import AbstractSolver
 from rrmd_jax.methods.status import Status
@@ -101,6 +102,7 @@ def minimize(
             RuntimeWarning,
             stacklevel=2,
         )
+    resolution.warn_of_broken_equality(traits.of(solver).kernel, solution.params, x0)
     return dataclasses.replace(solution, status=status)
 
 

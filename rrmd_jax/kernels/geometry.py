@@ -299,7 +299,9 @@ class UserGeometry(Geometry):
     @property
     def domain(self) -> Domain:
         rule = "its method `contains` must be true"
-        return Unknown(Everywhere(), self._inside, self.mirror, self.inverse, rule)
+        maps = self._inside, self.mirror, self.inverse
+        is_default = type(self.kernel).contains is Kernel.contains
+        return Unknown(Everywhere(), *maps, rule, may_hide_equality=is_default)
 
     def _inside(self, x: PyTree) -> PyTree:
         inside = jnp.asarray(self.kernel.contains(x))
@@ -329,7 +331,8 @@ class UserGeometry(Geometry):
         if not checks.is_traced(misses) and any(miss > 1e-2 for miss in misses):
             raise ValueError(
                 f"{self.class_name}.inverse does not undo its mirror map near {name}: "
-                "inverse(mirror(x)) must be x. Check its formula against the gradient of value."
+                "inverse(mirror(x)) must be x. Check its formula against the gradient of value. "
+                f"If it enforces an equality, {name} has to meet that."
             )
 
     def _round_trip_error(self, x: PyTree) -> Array:

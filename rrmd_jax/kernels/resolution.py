@@ -1,8 +1,8 @@
-"""Whether a kernel's parameters suit the dtype and the size of a start.
+"""Whether a kernel's maps can resolve the points of a run.
 
 A huge bound is often meant as none. But the iterate of mirror descent is a dual point, which holds
 x only relative to its distance from the bounds. `solve` keeps x itself, and has no such limit. For
-ordinary parameters these checks run in NumPy alone, so nothing is compiled.
+ordinary parameters the checks of a start run in NumPy alone, so nothing is compiled.
 """
 
 import warnings
@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from rrmd_jax._util import checks, tracing
+from rrmd_jax._util import checks, tracing, trees, vectors
+from rrmd_jax.backend import compiling
+from rrmd_jax.domains import equalities
 from rrmd_jax.kernels.geometry import Geometry
 
 # Steps have to resolve eps to this power of x: a little under half of its digits, as `solve` does.
@@ -58,6 +60,25 @@ def warn_of_overflow(kernel: Geometry, x: PyTree) -> None:
                 RuntimeWarning,
                 stacklevel=2,
             )
+
+
+def warn_of_broken_equality(kernel: Geometry, x: PyTree, start: PyTree) -> None:
+    """Say if a run under a user's kernel has ended off the set that its `inverse` aims at."""
+    if checks.is_traced((kernel, x, start)) or trees.is_ours(kernel):
+        return
+    start = vectors.widen(start)
+    eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(start))
+    if _are_broken(kernel, x, start, tolerance=eps**_DIGITS):
+        warnings.warn(
+            "params breaks the equality that the kernel's inverse enforces, since "
+            "inverse(mirror(params)) is another point. An iterative inverse, such as Sinkhorn's, "
+            "converges slowly near the boundary: give it more iterations, or take shorter steps.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+_are_broken = compiling.jit_hastily(equalities.are_broken)
 
 
 def _dual_type(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:

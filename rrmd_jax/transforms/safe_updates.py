@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, PyTree
 
+from rrmd_jax._util import vectors
 from rrmd_jax.backend import platform
 from rrmd_jax.domains import floats
 from rrmd_jax.kernels import Blocks
@@ -76,15 +77,15 @@ def _updates(kernel: Geometry, x: PyTree, target: PyTree, incoming: PyTree) -> P
 
 def _above_floor(x: PyTree, target: PyTree) -> PyTree:
     """`target`, with its entries no nearer 0 than the highest floor that x is not already under."""
-    sizes = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x))
-    largest = functools.reduce(jnp.maximum, sizes)
+    # A sum takes less time than a maximum, and it does no harm if it overflows.
+    total = vectors.total(jax.tree.map(jnp.abs, vectors.widen(x)))
 
     def lift(x: Array, target: Array) -> Array:
         if jnp.iscomplexobj(x):
             return target
         limits, x = jnp.finfo(target.dtype), x.astype(target.dtype)
         low = float(limits.tiny) ** _LOW_FLOOR_POWER
-        negligible = float(limits.eps) ** 2 * largest.astype(target.dtype)
+        negligible = float(limits.eps) ** 2 * total.astype(target.dtype)
         high = jnp.clip(negligible, low, floats.floor(target.dtype))
         # A landing may fall short of its floor, but not by half.
         size = 2 * jnp.abs(x)

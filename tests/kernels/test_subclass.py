@@ -114,3 +114,52 @@ def test_an_inverse_that_does_not_undo_the_mirror_map_is_refused():
     for start in (0 * x0, 0 * x0 + 0.5):
         with pytest.raises(ValueError, match="inverse does not undo"):
             rr.minimize(f, start, rr.Solver(Forgetful(2.0), 0.1), epochs=1, key=KEY)
+
+
+class Couplings(K.Kernel):
+    """Entropy on the matrices whose rows and columns sum to 1."""
+
+    def value(self, x):
+        return jnp.sum(x * jnp.log(x) - x)
+
+    def inverse(self, p):
+        def scale(_, p):
+            return jax.nn.log_softmax(jax.nn.log_softmax(p, 1), 0)
+
+        return jnp.exp(jax.lax.fori_loop(0, 50, scale, p))
+
+
+COSTS, UNIFORM = np.random.default_rng(1).uniform(size=(6, 4, 4)), np.full((4, 4), 0.25)
+
+
+def imbalance(x):
+    return np.abs(np.concatenate([x.sum(0), x.sum(1)]) - 1).max()
+
+
+def test_solve_keeps_an_equality_that_only_the_inverse_knows(dtype):
+    entropic = rr.FiniteSum(lambda x, cost: jnp.sum(x * (cost + 0.1 * jnp.log(x))), COSTS)
+    plan = np.exp(-COSTS.mean(0) / 0.1)
+    for _ in range(1000):
+        plan = (plan / plan.sum(0)).T
+    found = rr.solve(entropic, UNIFORM, Couplings())
+    assert found.status == rr.Status.CONVERGED
+    np.testing.assert_allclose(found.params, plan, atol=np.finfo(dtype).eps ** 0.5)
+
+    with pytest.warns(RuntimeWarning, match="stalled"):
+        found = rr.solve(rr.FiniteSum(jnp.vdot, COSTS), UNIFORM, Couplings(), passes=1000)
+    assert imbalance(found.params) < 10 * np.finfo(dtype).eps ** 0.5
+
+
+def test_minimize_says_when_the_inverse_has_missed_its_equality(dtype):
+    def run(step):
+        solver = rr.Solver(K.Scaled(Couplings(), 1.0), step, batch_size=6)
+        return rr.minimize(rr.FiniteSum(jnp.vdot, COSTS), UNIFORM, solver, epochs=5, key=KEY).params
+
+    assert imbalance(run(1.0)) < 1e-6
+    with pytest.warns(RuntimeWarning, match="breaks the equality"):
+        assert imbalance(run(1000.0)) > 1e-2
+
+
+def test_a_start_that_breaks_the_equality_is_refused():
+    with pytest.raises(ValueError, match="enforces an equality, x0 has to meet"):
+        rr.solve(rr.FiniteSum(jnp.vdot, COSTS), 2 * UNIFORM, Couplings())
