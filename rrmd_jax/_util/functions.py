@@ -190,6 +190,21 @@ def may_use(function: Any, operation: str) -> bool:
     return any(operation in trace.operations for trace in traces.values())
 
 
+def first_program(function: Any) -> tuple[Any, list, list[int]] | None:
+    """The trace of a function's first rehearsed call, if it has one that can be run.
+
+    With it come the values of its first variables, which the function holds. The others are the
+    arrays of the call's arguments, and the list tells how many each argument has.
+    """
+    if not isinstance(function, _Traced) or not function.traces.value:
+        return None
+    call, trace = next(iter(function.traces.value.items()))
+    if trace.program is None:
+        return None
+    counts = [len(jax.tree.leaves(given)) for given in call.structure.unflatten(call.leaves)[1]]
+    return trace.program, [*function.constants[0], *jax.tree.leaves(function.frozen)], counts
+
+
 def unwrap(function: Any) -> Callable:
     """The user's own function, for a call that no compiled program outlives."""
     return function.frozen.thaw() if isinstance(function, UserFunction) else function

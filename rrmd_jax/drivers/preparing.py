@@ -45,7 +45,9 @@ def known_objective(
     if overridden(f):  # It may call its loss in any way, or not at all.
         return f
     occasion = Call.of(trees.Frozen(()), [x0])[0], *batch_sizes
-    return functions.known_by_trace(f, lambda f: f.rehearse(x0, batch_sizes, keys), occasion)
+    f = functions.known_by_trace(f, lambda f: f.rehearse(x0, batch_sizes, keys), occasion)
+    f.check_integers()
+    return f
 
 
 def known_kernel(kernel: Geometry, x0: PyTree) -> Geometry:

@@ -97,8 +97,8 @@ class FermiDirac(Separable):
 
     def leaf_gap(self, p: Array, direction: Array, step: Array) -> Array:
         # A coordinate is a simplex with two vertices.
-        pair = (jnp.stack([a, jnp.zeros_like(a)]) for a in (p, direction))
-        both = self._radius * (2 * special.softmax_remainder(*pair, step, 0)[0])
+        duals, moves = (jnp.stack([a, jnp.zeros_like(a)]) for a in (p, direction))
+        both = self._radius * (2 * special.softmax_remainder(duals, moves, step, 0)[0])
         # Beside one face it is Shannon's, in a form that takes the width in before it underflows.
         inward = -jnp.sign(p) * direction
         is_beside = jnp.abs(p) - jnp.maximum(step * inward, 0) > _ONE_SIDED

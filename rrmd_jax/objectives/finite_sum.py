@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from rrmd_jax._util import arrays, checks, functions, indexes, tracing, trees
 from rrmd_jax.backend import convolutions, platform
+from rrmd_jax.objectives import integer_check
 from rrmd_jax.objectives.objective import Objective, Quantity, overridden, real_scalar
 from rrmd_jax.objectives.row_unknowns import RowUnknowns
 from rrmd_jax.rows import in_place, stores, storing
@@ -133,6 +134,10 @@ class FiniteSum(Objective):
                 lambda row: self._loss(x, row, jnp.uint32(0)), stores.row_shapes(self.data)
             )
         self._with_penalty(lambda total, x: total(x), x, 0.0, 1)
+
+    def check_integers(self) -> None:
+        integer_check.check(self.loss, self.data, self._options.table.weights, self._options.args)
+        integer_check.check(self._options.penalty)
 
     def loss_calls(self, x: PyTree, batch_size: int | None) -> dict[str, tuple]:
         loss, row = functions.unwrap(self.loss), stores.row_shapes(self.data)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrmd_jax._util import arrays, checks, indexes, points, programs, trees
+from rrmd_jax.objectives import integer_check
 from rrmd_jax.objectives.batch import as_batch, cut
 from rrmd_jax.objectives.row_unknowns import RowUnknowns
 from rrmd_jax.rows.batch import Batch
@@ -156,6 +157,10 @@ class Objective(eqx.Module):
     @abc.abstractmethod
     def rehearse(self, x: PyTree, batch_sizes: Sequence[int], keys: Array | None) -> None:
         """Call the user's functions once in each way that runs under these keys will."""
+
+    def check_integers(self) -> None:
+        """Warn if a rehearsed function has an index out of range, or integers that wrap round."""
+        integer_check.check(self.loss, self.data)
 
     @abc.abstractmethod
     def loss_calls(self, x: PyTree, batch_size: int | None) -> dict[str, tuple]:

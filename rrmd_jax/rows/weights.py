@@ -62,6 +62,6 @@ def are_differentiated(weights: Array) -> Bool[Array, ""]:
 
 
 @are_differentiated.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, np.ndarray]:
+def _(primals: tuple, tangents: tuple) -> tuple:
     # JAX calls this only if the weights have a tangent.
     return jnp.array(True), np.zeros((), jax.dtypes.float0)
