@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from rrmd_jax._util import arrays, checks, functions, indexes, tracing, trees
+from rrmd_jax._util import arrays, checks, fingerprints, functions, indexes, tracing, trees
 from rrmd_jax.backend import convolutions, platform
 from rrmd_jax.objectives import integer_check
 from rrmd_jax.objectives.objective import Objective, Quantity, overridden, real_scalar
@@ -237,8 +237,12 @@ def _have_gradients(
         waiting, found = flags
         place = jnp.argmax(waiting).astype(jnp.uint32)
         numbers = None if rows.numbers is None else rows.numbers[place, None]
-        row = Taken(rows.map(lambda some: some.piece(place, 1)), None, numbers, None)
+        # A sparse row is filled in, since its zeros would hide a NaN.
+        row = Taken(rows.map(lambda some: some.piece(place, 1).read()), None, numbers, None)
         is_finite = trees.all_finite(jax.grad(lambda x: losses(x, row).sum())(x))
         return waiting.at[place].set(False), found.at[place].set(is_finite)
 
-    return lax.while_loop(lambda flags: flags[0].any(), test_first, (asked, asked))[1]
+    try:
+        return lax.while_loop(lambda flags: flags[0].any(), test_first, (asked, asked))[1]
+    except fingerprints.NO_DERIVATIVE:  # Only the loss's values can be wanted then.
+        return asked

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import xlogy
+from scipy import sparse
 
 import rrmd_jax as rr
 from rrmd_jax.kernels import Euclidean
@@ -243,6 +244,23 @@ def test_a_traced_weight_of_0_drops_a_row_whose_gradient_is_nan(loss, dtype):
     np.testing.assert_allclose(influence, (np.array([-1, -2, 0, 2]) + 1.5) / 2, rtol=1e-6)
     values = np.array([1, 2 - 4 * np.log(2), 0, 3 - np.log(3)])
     np.testing.assert_allclose(by_weight, (values - values[:2].mean()) / 2, rtol=1e-5)
+
+
+def test_so_it_does_with_an_empty_sparse_row():
+    def slope(weights):
+        rows = sparse.csr_array([[1.0], [2.0], [0.0]]), np.array([2.0, 4.0, 0.0])
+        f = rr.FiniteSum(lambda x, row: poisson(1, (row[0] @ x, row[1])), rows, weights=weights)
+        return f.grad(np.ones(1))[0]
+
+    np.testing.assert_allclose(jax.grad(slope)(np.array([1.0, 1, 0])), [0.25, -0.25, 0.75])
+
+
+def test_traced_weights_need_no_derivative_of_the_loss():
+    def on_host(x, row):
+        return jax.pure_callback(np.multiply, x, x, row, vmap_method="sequential")
+
+    value = jax.jit(lambda w: rr.FiniteSum(on_host, np.arange(3.0), weights=w).value(2.0))
+    assert value(np.array([0.0, 1, 1])) == 3
 
 
 def test_a_bootstrap_drops_a_row_that_has_no_second_derivative():
