@@ -19,6 +19,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_at_hand(array: Any) -> bool:
+    """Whether NumPy can read it: it is not traced, and no part of it lies on another host."""
+    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
+
+
 def count(name: str, value: Any, *, least: int = 1) -> int:
     """`value` as a Python integer of at least `least`."""
     try:

@@ -31,10 +31,8 @@ def read(name: str, x: PyTree, *, unknowns: bool = False) -> PyTree:
 
 def jit(method: Callable) -> Callable:
     """`jax.jit` for a method whose arguments are points. They are read first, as jit would not."""
-    compiled, signature = (
-        jax.jit(tracing.with_standard_promotion(method)),
-        inspect.signature(method),
-    )
+    compiled = jax.jit(tracing.with_standard_promotion(method))
+    signature = inspect.signature(method)
 
     @functools.wraps(method)
     def entered(self: Any, *arguments: PyTree, **named: PyTree) -> Any:

@@ -84,7 +84,7 @@ class FermiDirac(Separable):
         # Measure from the nearest of the two faces and the centre, any of which may be 0.
         tail = self._to_face(p)
         outer = jnp.where(p > 0, self.upper - tail, self.lower + tail)
-        inner = (self.lower + self.upper) / 2 + self._radius * jnp.tanh(p / 2)
+        inner = (self.lower / 2 + self.upper / 2) + self._radius * jnp.tanh(p / 2)
         return jnp.where(jnp.abs(p) < 1, inner, outer)
 
     def leaf_divergence(self, x: Array, y: Array, difference: Array) -> Array:

@@ -26,7 +26,7 @@ def check_start(kernel: Geometry, x: PyTree, name: str) -> None:
     """`kernel.check` for the start of mirror steps. It also warns if they will be too coarse."""
     warn_of_overflow(kernel, x)
     kernel.check(x, name)
-    if checks.is_traced((kernel, x)):
+    if checks.is_traced(x) or not all(map(checks.is_at_hand, jax.tree.leaves(kernel))):
         return
     with jax.core.eval_context(), np.errstate(all="ignore"):
         spacings = jax.tree.leaves(kernel.spacing(jax.tree.map(_dual_type, tracing.abstract(x))))

@@ -9,6 +9,7 @@ import jax.core
 import jax.extend
 import numpy as np
 
+from rrmd_jax._util import checks
 from rrmd_jax.objectives import host_operations
 
 # The operations that only call a trace, and the parameter that holds it.
@@ -99,13 +100,9 @@ class Node:
 
 def constant(aval: Any, value: Any) -> Node:
     """A value that all rows share. It counts as unknown if it is traced, or lies on other hosts."""
-    if not is_at_hand(value):
+    if not checks.is_at_hand(value):
         return Node(aval)
     return Node(aval, read=lambda: np.asarray(value)[None], moves=False, is_known=is_plain(aval))
-
-
-def is_at_hand(array: Any) -> bool:
-    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)
 
 
 def is_plain(aval: Any) -> bool:

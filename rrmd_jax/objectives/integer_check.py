@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from rrmd_jax._util import arrays, functions, stored_arrays
+from rrmd_jax._util import arrays, checks, functions, stored_arrays
 from rrmd_jax.objectives import dataflow, integer_faults
 from rrmd_jax.objectives.dataflow import Node
 from rrmd_jax.rows import stores
@@ -30,7 +30,7 @@ def check(function: Any, data: PyTree = None, weights: Any = None, args: PyTree 
     fixed = [dataflow.constant(next(avals), value) for value in constants]
     given = [[Node(next(avals)) for _ in range(count)] for count in counts]
     rows = _Rows(data, weights)
-    if data is not None and dataflow.is_at_hand(weights):
+    if data is not None and checks.is_at_hand(weights):
         given[1] = [rows.node(number, node.aval) for number, node in enumerate(given[1])]
     if args is not None:
         pairs = zip(given[2], jax.tree.leaves(args), strict=True)
@@ -58,7 +58,7 @@ class _Rows:
 
     def node(self, number: int, aval: Any) -> Node:
         store = self.stores[number]
-        if not all(map(dataflow.is_at_hand, jax.tree.leaves(store))):
+        if not all(map(checks.is_at_hand, jax.tree.leaves(store))):
             return Node(aval)
         if len(aval.shape) == len(store.shape):
             self.batch = aval.shape[0]
