@@ -40,8 +40,11 @@ def copied(array: np.ndarray) -> Array:
     For a CPU, NumPy allocates it, because it asks Linux for huge pages and XLA does not. Shuffled
     rows are read sooner from those.
     """
-    if array.nbytes < _HUGE_PAGES_FROM or not is_on_host() or tracing.is_transformed():
+    if not is_on_host() or tracing.is_transformed():
         return jnp.asarray(array)
+    if array.nbytes < _HUGE_PAGES_FROM:
+        # `jnp.asarray` would compile a program for each shape, and JAX keeps thousands of those.
+        return jax.device_put(np.array(array))
     room = np.empty(array.nbytes + mmap.PAGESIZE, np.uint8)
     copy = room[-room.ctypes.data % mmap.PAGESIZE :][: array.nbytes].view(array.dtype)
     np.copyto(copy := copy.reshape(array.shape), array)

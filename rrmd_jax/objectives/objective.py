@@ -8,10 +8,12 @@ from typing import Any, Self, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from rrmd_jax._util import arrays, checks, indexes, points, programs, trees
+from rrmd_jax.backend import fetching
 from rrmd_jax.objectives import integer_check
 from rrmd_jax.objectives.batch import as_batch, cut
 from rrmd_jax.objectives.row_unknowns import RowUnknowns
@@ -247,6 +249,9 @@ def as_float(x: PyTree, name: str = "x") -> PyTree:
     """`x` with floating leaves of at least single precision."""
 
     def widen(leaf: ArrayLike) -> Array:
-        return jnp.asarray(leaf, jnp.promote_types(jnp.result_type(leaf), jnp.float32))
+        dtype = jnp.promote_types(jnp.result_type(leaf), jnp.float32)
+        if isinstance(leaf, np.ndarray):
+            return fetching.copied(leaf.astype(dtype, copy=False))
+        return jnp.asarray(leaf, dtype)
 
     return jax.tree.map(widen, points.read(name, x))

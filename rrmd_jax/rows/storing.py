@@ -53,7 +53,10 @@ def stored(data: PyTree, stream: bool, weights: Any = None) -> PyTree:
             return streams[id(given)]
         array = precision.fit_data(name, arrays.read(name, given, sparse=True, keys=True))
         if (row := _first_nan(array, weights)) is not None:
-            raise ValueError(f"{name} has NaN in row {row}: drop that row or fill it in.")
+            raise ValueError(
+                f"{name} has NaN in row {row}: drop that row or fill it in. If the loss masks such "
+                "entries itself, pass np.nan_to_num(a) and the mask ~np.isnan(a) as data."
+            )
         if not arrays.is_sparse(array):
             return array if isinstance(array, jax.Array) else fetching.copied(array)
         if stream and not fetching.is_on_host() and _stays_on_host(array.data):

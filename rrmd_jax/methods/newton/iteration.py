@@ -229,7 +229,9 @@ def _conclude(
         accepted_steps=record.accepted_steps + accepted,
     ).after(setting, point)
     status, reason = _with_certificate(*stopping.verdict(evidence), point, record, is_stagnant)
-    has_ended = (status == Status.CONVERGED) | (reason == Reason.UNRESOLVED)
+    # A limited memory stalls for reasons of its own, and would only do so again after an escape.
+    may_escape = model.is_complete | jnp.any(model.negative_direction != 0)
+    has_ended = (status == Status.CONVERGED) | (reason == Reason.UNRESOLVED) & may_escape
     suspected = only_if(
         has_ended & (point.proof != Proof.OPTIMAL),
         lambda: degeneracy.found(

@@ -190,12 +190,12 @@ class FlatObjective:
         *,
         count: Callable,
     ) -> tuple[Probed, Array]:
-        """Also the sum of `count` of each row's loss at z, and of its slopes in the directions."""
+        """Also the sum of `count` of each row's slopes at z in the directions."""
 
         def quantity(total: Callable, z: Vector) -> tuple[tuple[Array, Array], Array]:
             losses, pull_back = jax.vjp(lambda z: self._flat(total)(z, axis=()), z)
             push = jax.vjp(lambda weights: pull_back(weights)[0], losses)[1]
-            counts = count(losses, jax.vmap(push)(directions)[0]).sum(-1, dtype=z.dtype)
+            counts = count(jax.vmap(push)(directions)[0]).sum(-1, dtype=z.dtype)
             return lax.map(jax.value_and_grad(self._flat(total)), z[None] + moves), counts
 
         (values, grads), counts = self.parts.f.summed(quantity, z)

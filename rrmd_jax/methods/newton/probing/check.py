@@ -85,7 +85,7 @@ def _request(setting: RunSetting, state: NewtonState) -> tuple[_Request, Float[A
     flat = probes.flat_directions(setting, state)
     moves = probes.moves(setting, state, flat)
     request = _Request(moves, moves.stacked(), state.record.passes + 1, jnp.array(False))
-    return request, saturation.directions(setting, state.model, flat[0])
+    return request, saturation.directions(setting, state.model, state.point.z, flat[0, 0])
 
 
 @program

@@ -1,7 +1,7 @@
 """The moves at whose ends f is read: rays along the degenerate directions, and a few more.
 
 Where the curvature says nothing, neither is there a natural length of step. So the probes on a ray
-run over many orders of magnitude, as in a search for a bracket, and each ray has its opposite.
+run over many orders of magnitude, as in a search for a bracket.
 """
 
 import itertools
@@ -34,7 +34,7 @@ DEPTH_RATIO = 8
 _DEPTHS = 64 * DEPTH_RATIO ** np.arange(3)
 
 
-Rays = Float[Array, "2 k d"]  # by the sign and the distance
+Rays = Float[Array, "2 k d"]  # two moves for each distance
 
 
 class Moves(NamedTuple):
@@ -69,7 +69,7 @@ def distances(setting: RunSetting) -> Float[np.ndarray, " k"]:
     return 10 ** (_DECADES * u + _OUTER_DECADES * u**_OUTER_POWER)
 
 
-def moves(setting: RunSetting, state: NewtonState, flat: Float[Array, "k d"]) -> Moves:
+def moves(setting: RunSetting, state: NewtonState, flat: Rays) -> Moves:
     """The moves within the region, for the result of `flat_directions`."""
     point, model, region = state.point, state.model, setting.region
     z, metric, lengths = point.z, model.metric, distances(setting).astype(point.z.dtype)
@@ -77,11 +77,11 @@ def moves(setting: RunSetting, state: NewtonState, flat: Float[Array, "k d"]) ->
     force = jnp.where(is_negative, metric * model.negative_direction, -point.reduced_grad)
     downhill = bfgs.face_at(region, point, metric)(force)
 
-    directions = jnp.stack([jnp.broadcast_to(downhill, flat.shape), flat])
-    ends = lengths[None, :, None] * each(lambda one: _of_own_size(state, one), directions)
-    rays = within(setting, state, jnp.stack([ends, -ends], 1))
+    line = jnp.broadcast_to(jnp.stack([downhill, -downhill])[:, None], flat.shape)
+    directions = each(lambda one: _of_own_size(state, one), jnp.stack([line, flat]))
+    rays = within(setting, state, lengths[None, None, :, None] * directions)
     inward = _DEPTHS.astype(z.dtype)[:, None] * degeneracy.inward(setting, model, point)[None]
-    to_zero = jnp.where(takes_part(setting, model, flat[0]), -z, 0)
+    to_zero = jnp.where(takes_part(setting, model, flat[0, 0]), -z, 0)
     inward, to_zero = (each(lambda s: region.move(z, s) - z, s) for s in (inward, to_zero))
     return Moves(rays[0], rays[1], inward, to_zero)
 
@@ -92,10 +92,14 @@ def takes_part(setting: RunSetting, model: Model, direction: Vector) -> Bool[Arr
     return scaled > setting.eps**0.5 * jnp.max(scaled)
 
 
-def flat_directions(setting: RunSetting, state: NewtonState) -> Float[Array, "k d"]:
-    """Each distance has its own. x₁x₂x₃x₄ is negative along only half of all lines through 0."""
-    z = state.point.z
-    noise = shuffle.noise((len(distances(setting)), z.size), z.dtype)
+def flat_directions(setting: RunSetting, state: NewtonState) -> Rays:
+    """Each distance has its own, since x₁x₂x₃x₄ is negative along only half of all lines through 0.
+
+    At every other distance the two are opposite, so that an odd power is sure to show its fall.
+    """
+    z, count = state.point.z, len(distances(setting))
+    first, second = shuffle.noise((2, count, z.size), z.dtype)
+    noise = jnp.stack([first, jnp.where(np.arange(count)[:, None] % 2 == 0, -first, second)])
     return each(state.model.split(setting, state.point, state.fading.peak).flat, noise)
 
 

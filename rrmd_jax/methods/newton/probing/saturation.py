@@ -15,29 +15,36 @@ from rrmd_jax.methods.newton.model import Model
 from rrmd_jax.methods.newton.probing.probes import takes_part
 from rrmd_jax.methods.newton.setting import RunSetting
 
-# A row has saturated if its slope is below eps to this power, times the root of its loss. In the
-# metric these have the same units, and a row that is merely fitted well has neither.
+# A row has saturated if its slope is below eps to this power, times the length of x in the metric.
+# Rounding alone gives a row that is fitted exactly more than that, unless it gives it none.
 _SATURATED_POWER = 1.5
 # It leans along the flat direction if it has this share of its slope there.
 _LEANING_SHARE = 0.01
 # Below this share of its weight in the metric, an entry has lost its own curvature.
 _LIVE_SHARE = 0.01
+# `Splitting.flat` keeps this share of the noise only if rounding drowns the direction's curvature.
+_SINGULAR_SHARE = 0.05
 
 
-def directions(setting: RunSetting, model: Model, flat: Vector) -> Float[Array, "2 d"]:
-    """The flat direction in the entries that have curvature, and another in the same entries."""
+def directions(setting: RunSetting, model: Model, z: Vector, flat: Vector) -> Float[Array, "2 d"]:
+    """The flat direction in the entries that have curvature, and another in the same entries.
+
+    They are scaled so that a row has saturated if its slope is below 1. If the Hessian is not known
+    to be singular, they are 0.
+    """
     root = jnp.sqrt(model.metric)
-    scaled = root * flat / jnp.max(jnp.abs(root * flat))
+    size = jnp.max(jnp.abs(scaled := root * flat))
     is_live = takes_part(setting, model, flat) & (model.diagonal > _LIVE_SHARE * model.metric)
-    both = jnp.stack([scaled, jnp.abs(scaled) * irregular(flat)])
-    return jnp.where(is_live[None], both / root[None], 0)
+    least = setting.eps**_SATURATED_POWER * jnp.max(jnp.abs(root * z), where=is_live, initial=0)
+    both = jnp.stack([scaled, jnp.abs(scaled) * irregular(flat)]) / (size * least * root[None])
+    is_singular = model.is_complete & (size > _SINGULAR_SHARE)
+    return jnp.where(is_singular & is_live[None] & jnp.isfinite(both), both, 0)
 
 
-def count(losses: Float[Array, " b"], slopes: Float[Array, "2 b"]) -> Bool[Array, "2 b"]:
+def count(slopes: Float[Array, "2 b"]) -> Bool[Array, "2 b"]:
     """Which rows have saturated, and which of those lean along the flat direction."""
     along, across = jnp.abs(slopes)
-    least = float(jnp.finfo(losses.dtype).eps) ** _SATURATED_POWER * jnp.sqrt(jnp.abs(losses))
-    is_saturated = (across > 0) & (across < least)
+    is_saturated = (across > 0) & (across < 1)
     return jnp.stack([is_saturated, is_saturated & (along > _LEANING_SHARE * across)])
 
 

@@ -27,8 +27,10 @@ def is_plateau(
     Or else whether x has strayed so far along a curved floor that the data is lost in its rounding.
     """
     point, distances = state.point, probes.distances(setting)[None]
-    is_level = ~jnp.any(flat.rises & (distances <= 1))
-    has_rim = jnp.any(flat.rises & (distances <= _WIDEST_FLOOR))
+    # The far tail of an exponential has a slope too, but it is no rim.
+    rises = flat.rises & (flat.gain < -setting.eps * jnp.abs(point.value))
+    is_level = ~jnp.any(rises & (distances <= 1))
+    has_rim = jnp.any(rises & (distances <= _WIDEST_FLOOR))
     is_constant = jnp.all((point.grad == 0) & (state.model.diagonal == 0)) & ~has_rim
     is_bowl = profile.is_convex(flat, moves, grads, distances <= _FARTHEST_BOWL) & ~is_constant
     is_lower = jnp.any(flat.open_falls(RISES_FOR_A_WALL))
