@@ -83,7 +83,7 @@ class Proposal(NamedTuple):
 @program
 def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
     region, point, model, control = setting.region, state.point, state.model, state.control
-    tolerance = stopping.tolerance(setting, model, point.z)
+    tolerance = stopping.tolerance(setting, model, point)
     grad, is_stagnant = (
         projected_gradient(region, model.metric, point),
         state.progress.is_stagnant(model),

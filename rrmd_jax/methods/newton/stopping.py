@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Int
 
 from rrmd_jax.domains.region import Scalar, Vector
 from rrmd_jax.methods.newton.model import Model, Step, least_curvature
+from rrmd_jax.methods.newton.readings import Point
 from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.status import Reason, Status
 
@@ -26,6 +27,8 @@ _TIGHT_SHARE, _LOOSE_SHARE = 1e-3, 0.1
 # A step is rounded by eps to this power, relative to z. A complete model amplifies rounding by its
 # condition number. An incomplete one does so far less, and can be held to more.
 _ROUNDING_POWER, _INCOMPLETE_ROUNDING_POWER = 0.7, 0.85
+# An entry that has arrived at 0 may be off by this many times itself, since steps can overshoot.
+_WHOLE_ENTRY = 4
 # The rounding of the gradient, in eps times its standard error.
 _GRADIENT_ROUNDINGS = 8
 # The projected gradient at the end of the last step has to be within so many loose tolerances.
@@ -59,22 +62,34 @@ class Tolerance(NamedTuple):
     relative: Vector
 
 
-def tolerance(setting: RunSetting, model: Model, z: Vector) -> Tolerance:
+def tolerance(setting: RunSetting, model: Model, point: Point) -> Tolerance:
+    z = point.z
     size, coupled, tol, eps = jnp.abs(z), model.coupled_size(z), setting.tol, setting.eps
     error = jnp.minimum(model.standard_error / model.metric, setting.region.width(z))
     power = _ROUNDING_POWER if model.is_complete else _INCOMPLETE_ROUNDING_POWER
     rounding = (size + coupled) * eps**power + _GRADIENT_ROUNDINGS * eps * error
     tight = tol / model.safety_factor * jnp.minimum(size + _TIGHT_SHARE * error, error)
-    # An entry that belongs at 0 may have no standard error. It has arrived once its part of f
-    # underflows, or, if no more can be had, once it is lost in the rounding of another's.
-    root = jnp.sqrt(model.metric)
-    underflow = least_curvature(z.dtype) ** 0.5 / root
-    lost = _GRADIENT_ROUNDINGS * eps * jnp.max(root * size) / root
-    tight += jnp.where(size < underflow, underflow, 0)
-    tight += rounding + setting.region.absolute_error(z, eps)
-    loose = jnp.maximum(tol * (size + _LOOSE_SHARE * (error + coupled)), tight)
-    loose = jnp.maximum(loose, jnp.where(size < lost, lost, 0))
+    at_zero, nearly_at_zero = _tolerances_at_zero(setting, model, point)
+    tight += rounding + at_zero + setting.region.absolute_error(z, eps)
+    loose = jnp.maximum(tol * (size + _LOOSE_SHARE * (error + coupled)), tight + nearly_at_zero)
     return Tolerance(tight, loose, tol * (size + coupled))
+
+
+def _tolerances_at_zero(setting: RunSetting, model: Model, point: Point) -> tuple[Vector, Vector]:
+    """A tight and a loose one, for entries that belong at 0 and have no standard error.
+
+    No relative test is ever met there. Such an entry has arrived once its part of f underflows, or
+    once it is lost in the rounding of another's and the next step would cancel it. The loose
+    tolerance does without that step, which leaves two thirds of x on x⁴.
+    """
+    z, size, root = point.z, jnp.abs(point.z), jnp.sqrt(model.metric)
+    # An entry on a plateau has as small a part of f, but is not small itself.
+    is_small = size < setting.eps**0.5 * jnp.max(size, initial=1)
+    underflows = size * root < least_curvature(z.dtype) ** 0.5
+    is_lost = size * root < _GRADIENT_ROUNDINGS * setting.eps * jnp.max(size * root)
+    cancels = jnp.abs(z - point.reduced_grad / model.metric) <= setting.tol * size
+    tight, loose = is_small & (underflows | is_lost & cancels), is_small & is_lost
+    return jnp.where(tight, _WHOLE_ENTRY * size, 0), jnp.where(loose, _WHOLE_ENTRY * size, 0)
 
 
 class Evidence(NamedTuple):

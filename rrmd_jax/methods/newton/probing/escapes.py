@@ -36,7 +36,9 @@ def lowest(
     on_downhill = (
         state.degeneracy.is_indefinite & falls & (is_near | is_short | (jnp.cumsum(falls, 1) == 1))
     )
-    on_flat = state.degeneracy.is_singular & flat.open_falls(RISES_FOR_A_WALL) & is_near
+    # Once x is known to be no minimiser, any lower point that is near will do.
+    is_open = state.degeneracy.is_singular & jnp.any(flat.open_falls(RISES_FOR_A_WALL) & is_near)
+    on_flat = is_open & flat.falls & is_near
     gains = jnp.where(
         jnp.stack([on_downhill, on_flat]), jnp.stack([downhill.gain, flat.gain]), 0
     ).ravel()

@@ -67,7 +67,7 @@ def of(
     gain = jnp.where(is_hidden, last / 2, measured)
 
     slope = jnp.abs(projected_gradient(setting.region, model.metric, point))
-    allowed = _TOLERANCES * slope @ stopping.tolerance(setting, model, point.z).loose
+    allowed = _TOLERANCES * slope @ stopping.tolerance(setting, model, point).loose
     is_finite = jnp.isfinite(measured) & jnp.isfinite(last)
     # So much is gained by moving x within its rounding, or from just inside a bound onto it.
     least = of_slopes + allowed + eps**2 * model.diagonal @ point.z**2
