@@ -10,6 +10,7 @@ from rrmd_jax._util import trees
 from rrmd_jax.domains.box import BoxRegion
 from rrmd_jax.methods.newton import stopping
 from rrmd_jax.methods.newton.dense import DenseModel
+from rrmd_jax.methods.newton.fading import Fading
 from rrmd_jax.methods.newton.readings import Curvature, Point
 from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.status import Reason, Status
@@ -23,9 +24,10 @@ def tolerance(z, errors, curvatures):
     region = BoxRegion(z - np.inf, z + np.inf, None)
     setting = RunSetting(region, jnp.int32(9), TOL, 9.0, None, z.size, np.finfo(float).eps, True)
     found = Curvature(jnp.diag(curvatures), errors * curvatures)
-    model = DenseModel.start(setting, Point(z, 0.0, z, z, 1, 0.0), found)
+    point = Point(z, 0.0, z, z, 1, 0.0)
+    model = DenseModel.start(setting, point, found)
     model = trees.replace(model, metric=curvatures, standard_error=found.standard_error)
-    return stopping.tolerance(setting, trees.replace(model, hessian=jnp.eye(z.size)), z)
+    return stopping.tolerance(setting, trees.replace(model, hessian=jnp.eye(z.size)), point)
 
 
 def test_the_tolerance_is_the_manuals_and_follows_the_units(x64):
@@ -87,12 +89,10 @@ def test_what_counts_as_progress(objective, grad, move, is_excused, idle):
     ids=["exponential", "hinge", "line", "still measurable"],
 )
 def test_only_a_gradual_loss_of_curvature_is_fading(curvatures, has_faded):
-    fading = stopping.Fading(jnp.zeros(1), jnp.zeros(1))
+    fading = Fading(jnp.zeros(1), jnp.zeros(1))
     for curvature in curvatures:
         fading = fading.after(diagonal := jnp.full(1, curvature, float))
-    assert (
-        fading.has_faded(jnp.ones_like(diagonal), diagonal, np.finfo(np.float32).eps) == has_faded
-    )
+    assert fading.has_vanished(diagonal, np.finfo(np.float32).eps).any() == has_faded
 
 
 def test_a_huge_start_has_not_run_off():

@@ -55,10 +55,11 @@ def found(
     peak: Vector,
     trial: Trial,
     first_value: Scalar,
+    first_size: Scalar,
 ) -> Degeneracy:
     """After the last step's `trial`. `peak` is the greatest that the diagonal has been."""
     size = jnp.abs(point.value) + jnp.abs(first_value - point.value)
-    left = point.reduced_grad @ inward(setting, model, point)
+    left = point.reduced_grad @ inward(setting, model, point, first_size)
     return Degeneracy(
         is_indefinite=jnp.any(model.negative_direction != 0) | trial.is_slow & model.is_complete,
         is_singular=model.has_flat_directions(setting, point, conditioning, peak),
@@ -67,9 +68,11 @@ def found(
     )
 
 
-def inward(setting: RunSetting, model: Model, point: Point) -> Vector:
-    """The step that doubles the distance from the bounds on which x presses."""
-    return setting.region.inward(point.z, -_STEPS_TO_BOUNDARY * point.reduced_grad / model.metric)
+def inward(setting: RunSetting, model: Model, point: Point, first_size: Scalar) -> Vector:
+    """The step that doubles the distance from the bounds that x has reached and presses on."""
+    step = setting.region.inward(point.z, -_STEPS_TO_BOUNDARY * point.reduced_grad / model.metric)
+    size = jnp.maximum(jnp.max(jnp.abs(point.z)), first_size)
+    return jnp.where(jnp.abs(step) < setting.eps**0.5 * size, step, 0)
 
 
 def unexplored(setting: RunSetting, model: Model, point: Point) -> bfgs.Face:

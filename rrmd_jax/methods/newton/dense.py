@@ -27,6 +27,7 @@ from rrmd_jax.methods.newton.model import (
     Step,
     as_metric,
     negligible_curvature,
+    without_weak_multipliers,
 )
 from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point
 from rrmd_jax.methods.newton.setting import RunSetting
@@ -196,20 +197,27 @@ class DenseModel(Model):
     def has_flat_directions(
         self, setting: RunSetting, point: Point, conditioning: Conditioning, peak: Vector
     ) -> Bool[Array, ""]:
-        assert conditioning.least is not None
-        return ~(conditioning.least > negligible_curvature(setting.eps))
+        assert conditioning.least is not None and conditioning.inverse is not None
+        is_free = jnp.diagonal(conditioning.inverse[1]) > setting.eps**0.5
+        has_faded = jnp.any(is_free & (self.diagonal < setting.eps**0.5 * peak))
+        return has_faded | ~(conditioning.least > negligible_curvature(setting.eps))
 
     def split(self, setting: RunSetting, point: Point, peak: Vector) -> Splitting:
         root, shift = jnp.sqrt(self.metric), _SHIFT * setting.eps
         face = _face(setting.region, point, root)
-        identity = jnp.eye(root.size, dtype=root.dtype)
-        values, basis = jnp.linalg.eigh(face @ self.hessian @ face + (identity - face))
+        on_face, identity = face @ self.hessian @ face, jnp.eye(root.size, dtype=root.dtype)
+        left = root / jnp.sqrt(jnp.maximum(peak, self.metric))
+        both = jnp.stack([on_face, on_face * left[None] * left[:, None]]) + (identity - face)[None]
+        (values, faded_values), (basis, faded_basis) = jnp.linalg.eigh(both)
         is_flat = values < negligible_curvature(setting.eps)
-        # The flattest weigh most, so that a faint rise in another does not hide their fall.
+        has_faded = faded_values < negligible_curvature(setting.eps)
         weights = jnp.where(is_flat, shift / (jnp.abs(values) + shift), 0)
         inverses = jnp.where(is_flat, 0, 1 / values)
         return Splitting(
             lambda noise: basis @ (weights * (noise @ basis)) / root,
+            lambda noise: (
+                face @ (left * (faded_basis @ (has_faded * (noise @ faded_basis)))) / root
+            ),
             lambda grad: -basis @ (inverses * (face @ (grad / root) @ basis)) / root,
         )
 
@@ -250,7 +258,8 @@ def _modified(
 
     def reflected() -> tuple[Array, Vector]:
         # Negative curvature across an active bound must not distort the model along it.
-        face = jnp.where(exceeds(-slight), identity, _face(setting.region, point, root))
+        held = without_weak_multipliers(point, root**2, setting.eps)
+        face = jnp.where(exceeds(-slight), identity, _face(setting.region, held, root))
         values, basis = jnp.linalg.eigh(face @ hessian @ face + (identity - face))
         # A mixture leaves a saddle in all its directions at once.
         direction = basis @ jnp.where(values < -_SHIFT * setting.eps, values, 0)

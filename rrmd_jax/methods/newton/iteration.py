@@ -21,6 +21,7 @@ from rrmd_jax.domains.region import Scalar, Vector
 from rrmd_jax.methods.newton import correction, damping, degeneracy, flatness, stopping, svrg
 from rrmd_jax.methods.newton import state as newton_state
 from rrmd_jax.methods.newton.correction import Attempt
+from rrmd_jax.methods.newton.fading import has_faded
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
 from rrmd_jax.methods.newton.model import Model, no_step, projected_gradient
 from rrmd_jax.methods.newton.probing import check
@@ -191,7 +192,7 @@ def _conclude(
         is_loose=tried.is_loose,
         is_exhausted=is_stagnant & proposal.is_final,
         is_confirmed=stopping.confirms(trial.projected_grad, model.metric, proposal.tolerance),
-        has_faded=fading.has_faded(old.z, model.diagonal, setting.eps),
+        has_faded=has_faded(setting, model, fading, old, before, proposal.tolerance.loose),
         is_unbounded=(
             trial.accepted & stopping.has_run_off(new.z, record.first_size)
             | (new.value == -jnp.inf)
@@ -235,7 +236,14 @@ def _conclude(
     suspected = only_if(
         has_ended & (point.proof != Proof.OPTIMAL),
         lambda: degeneracy.found(
-            setting, model, point, proposal.conditioning, fading.peak, trial, record.first_value
+            setting,
+            model,
+            point,
+            proposal.conditioning,
+            fading.peak,
+            trial,
+            record.first_value,
+            record.first_size,
         ),
         degeneracy.Degeneracy.none(),
     )

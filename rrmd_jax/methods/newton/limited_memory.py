@@ -5,6 +5,7 @@ the metric, which is measured now and then by a few products of the Hessian with
 is matrix-free equilibration (Bradley and Murray, arXiv:1110.2805). `bfgs.py` has the algebra.
 """
 
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax
@@ -204,7 +205,12 @@ class LimitedMemory(Model):
         least = jnp.maximum(setting.eps**0.5 * peak, setting.eps**2 * jnp.max(self.diagonal))
         is_flat = self.diagonal <= least
         face, root = bfgs.face_at(setting.region, point, self.metric), jnp.sqrt(self.metric)
-        return Splitting(lambda noise: face(jnp.where(is_flat, root * noise, 0)), None)
+
+        def mixture(weights: Vector) -> Callable[[Vector], Vector]:
+            return lambda noise: face(jnp.where(is_flat, weights * noise, 0))
+
+        left = root / jnp.sqrt(jnp.maximum(peak, self.metric))
+        return Splitting(mixture(root), mixture(root * left), None)
 
     def expired(self, condition: Bool[Array, ""]) -> Self:
         return trees.replace(self, age=jnp.where(condition, self.interval, self.age))

@@ -25,6 +25,8 @@ from rrmd_jax.methods.newton.setting import RunSetting
 _NEARLY_WHOLE = 0.7
 # A later step of an inner iteration is nearer the right active set, so it may gain this much less.
 _TIE = 1e-3
+# A multiplier is weak if it would move its entry by less than eps to this power, relative to z.
+_WEAK_POWER = 0.75
 
 
 class Step(NamedTuple):
@@ -59,14 +61,16 @@ class Conditioning(NamedTuple):
 
 
 class Splitting(NamedTuple):
-    """Two linear maps.
+    """Some linear maps.
 
     Attributes:
-        flat: From noise to a mixture of the flat directions.
+        flat: From noise to a mixture of the flat directions, in which the flattest weigh most.
+        faded: Likewise, but all weigh alike, and flat is meant beside the curvature that has been.
         restoring: From a gradient to Newton's step in the other directions, if the model knows it.
     """
 
     flat: Callable[[Vector], Vector]
+    faded: Callable[[Vector], Vector]
     restoring: Callable[[Vector], Vector] | None
 
 
@@ -220,6 +224,21 @@ def better(
 def projected_gradient(region: Region, metric: Vector, point: Point) -> Vector:
     """The gradient, less what the bounds and the ℓ1 term hold back. It is 0 at a minimiser."""
     return -metric * region.step(point.z, metric, -point.reduced_grad, 0)
+
+
+def without_weak_multipliers(point: Point, metric: Vector, eps: float) -> Point:
+    """The point without the slopes that are too faint to hold an entry on its bound.
+
+    The second-order conditions cover such entries too (Nocedal and Wright, section 12.5).
+    """
+    root, grad = jnp.sqrt(metric), point.reduced_grad
+    is_weak = jnp.abs(grad) / root < eps**_WEAK_POWER * jnp.max(root * jnp.abs(point.z))
+    return point._replace(reduced_grad=jnp.where(is_weak, 0, grad))
+
+
+def is_near_zero(z: Vector, eps: float) -> Bool[Array, " d"]:
+    """The entries that are negligible both beside the others and in plain units."""
+    return jnp.abs(z) < eps**0.5 * jnp.minimum(jnp.max(jnp.abs(z)), 1)
 
 
 def least_curvature(dtype: DTypeLike) -> float:

@@ -76,6 +76,13 @@ class Probed(NamedTuple):
     grads: Float[Array, "k d"]
 
 
+class RowSlopes(NamedTuple):
+    """Where each row's own slopes are wanted."""
+
+    z: Vector
+    directions: Float[Array, "j d"]
+
+
 def _reading(method: Callable) -> Callable:
     @functools.wraps(method)
     def precise(*arguments: PyTree, **static: Any) -> PyTree:
@@ -186,16 +193,16 @@ class FlatObjective:
         self,
         z: Vector,
         moves: Float[Array, "k d"],
-        directions: Float[Array, "j d"],
+        row_slopes: RowSlopes,
         *,
         count: Callable,
     ) -> tuple[Probed, Array]:
-        """Also the sum of `count` of each row's slopes at z in the directions."""
+        """Also the sum of `count` of each row's slopes."""
 
         def quantity(total: Callable, z: Vector) -> tuple[tuple[Array, Array], Array]:
-            losses, pull_back = jax.vjp(lambda z: self._flat(total)(z, axis=()), z)
+            losses, pull_back = jax.vjp(lambda z: self._flat(total)(z, axis=()), row_slopes.z)
             push = jax.vjp(lambda weights: pull_back(weights)[0], losses)[1]
-            counts = count(jax.vmap(push)(directions)[0]).sum(-1, dtype=z.dtype)
+            counts = count(jax.vmap(push)(row_slopes.directions)[0]).sum(-1, dtype=z.dtype)
             return lax.map(jax.value_and_grad(self._flat(total)), z[None] + moves), counts
 
         (values, grads), counts = self.parts.f.summed(quantity, z)

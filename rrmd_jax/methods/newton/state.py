@@ -13,10 +13,11 @@ from rrmd_jax.domains.region import Scalar
 from rrmd_jax.methods.newton.damping import Control, first_control
 from rrmd_jax.methods.newton.degeneracy import Degeneracy
 from rrmd_jax.methods.newton.epoch_plan import EpochPlan
+from rrmd_jax.methods.newton.fading import Fading
 from rrmd_jax.methods.newton.model import CurvatureRequest, Model, Step, no_step
 from rrmd_jax.methods.newton.readings import Curvature, Point, Proof
 from rrmd_jax.methods.newton.setting import PASS_ROUNDING, RunSetting, program
-from rrmd_jax.methods.newton.stopping import Fading, Progress
+from rrmd_jax.methods.newton.stopping import Progress
 from rrmd_jax.methods.status import Reason, Status
 
 # The history has a fixed length, as `jit` needs. Each step has its own entry at first, and then so

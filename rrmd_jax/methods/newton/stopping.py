@@ -41,8 +41,6 @@ _SMALLER_SHARE = 0.9
 _LONGER_FACTOR = 1.5
 # A step crawls if its damping is at most so many eps, and it moves z by less than this share.
 _LEAST_DAMPINGS, _CRAWL_SHARE = 64, 0.01
-# Within this factor of the least that can be worked with, a curvature has vanished.
-_VANISHED = 1e3
 # Beyond this power of the largest float, the square of an entry is about to overflow.
 _HUGE_POWER = 0.45
 
@@ -178,26 +176,6 @@ class Progress(NamedTuple):
             jnp.where(is_better, length, jnp.maximum(length, self.longest_step)),
             jnp.where(is_better, 0, self.idle_steps + ~(is_longer | is_excused)),
         )
-
-
-class Fading(NamedTuple):
-    """Each entry's greatest curvature so far, and its last one that was not 0."""
-
-    peak: Vector
-    latest: Vector
-
-    def after(self, diagonal: Vector) -> "Fading":
-        latest = jnp.where(diagonal > 0, diagonal, self.latest)
-        return Fading(jnp.maximum(self.peak, diagonal), latest)
-
-    def has_faded(self, z: Vector, diagonal: Vector, eps: float) -> Bool[Array, ""]:
-        """Whether f has become flat by degrees, as exp(−x) does.
-
-        A hinge does so at once. x⁴ does so by degrees, but x has then arrived at 0.
-        """
-        least = least_curvature(diagonal.dtype)
-        is_gradual = (self.peak > 0) & (self.latest < eps**0.5 * self.peak + least)
-        return jnp.any((diagonal < _VANISHED * least) & is_gradual & (z != 0))
 
 
 def crawls(step: Step, damping: Scalar, metric: Vector, z: Vector, eps: float) -> Bool[Array, ""]:

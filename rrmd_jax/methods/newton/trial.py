@@ -90,6 +90,11 @@ def judge(
     # On a curved boundary rounding can drown the slopes too, but not the projected gradient.
     is_better = is_finite & is_halved & (jnp.abs(decrease) <= rounding)
     ratio = jnp.where(is_better & ~(ratio > FAIR_RATIO), 1, ratio)
+    # A poor step that ends where a slope is exactly 0 has jumped over all that could be learnt.
+    has_jumped = (
+        (ratio < FAIR_RATIO) & ~is_drowned & jnp.any((new.grad == 0) & (old.grad != 0) & (s != 0))
+    )
+    ratio = jnp.where(has_jumped, jnp.minimum(ratio, 0), ratio)
 
     is_hidden = is_drowned & (ratio > FAIR_RATIO) & (decrease > DROWNED * of_slopes)
     keeps_slope = (after @ s < _SLOPE_LEFT * (before @ s)) & (before @ s < 0)

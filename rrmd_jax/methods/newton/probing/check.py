@@ -26,7 +26,7 @@ from rrmd_jax.methods.newton.probing import (
     shapes,
 )
 from rrmd_jax.methods.newton.probing.probes import Moves
-from rrmd_jax.methods.newton.readings import FlatObjective, Probed
+from rrmd_jax.methods.newton.readings import FlatObjective, Probed, RowSlopes
 from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState, objective
 from rrmd_jax.methods.status import Reason, Status
@@ -65,10 +65,10 @@ def checked(
 def _probed(
     objective: FlatObjective, setting: RunSetting, state: Bundle[NewtonState]
 ) -> Bundle[NewtonState]:
-    z, (first, directions) = state.get(lambda state: state.point.z), _request(setting, state)
+    z, (first, row_slopes) = state.get(lambda state: state.point.z), _request(setting, state)
 
     def read(request: _Request) -> _Finding:
-        found = objective.probed(z, request.stacked, directions, count=saturation.count)
+        found = objective.probed(z, request.stacked, row_slopes, count=saturation.count)
         return _judged(setting, state, request, *found)
 
     _, last = chain(
@@ -81,11 +81,11 @@ def _probed(
 
 
 @program
-def _request(setting: RunSetting, state: NewtonState) -> tuple[_Request, Float[Array, "2 d"]]:
+def _request(setting: RunSetting, state: NewtonState) -> tuple[_Request, RowSlopes]:
     flat = probes.flat_directions(setting, state)
     moves = probes.moves(setting, state, flat)
     request = _Request(moves, moves.stacked(), state.record.passes + 1, jnp.array(False))
-    return request, saturation.directions(setting, state.model, state.point.z, flat[0, 0])
+    return request, saturation.request(setting, state.model, state.point.z, flat[0, 0])
 
 
 @program

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from rrmd_jax.backend import shuffle
 from rrmd_jax.domains.region import Scalar, Vector
 from rrmd_jax.methods.newton import bfgs, degeneracy
-from rrmd_jax.methods.newton.model import Model
+from rrmd_jax.methods.newton.model import Model, without_weak_multipliers
 from rrmd_jax.methods.newton.setting import RunSetting
 from rrmd_jax.methods.newton.state import NewtonState
 
@@ -75,12 +75,16 @@ def moves(setting: RunSetting, state: NewtonState, flat: Rays) -> Moves:
     z, metric, lengths = point.z, model.metric, distances(setting).astype(point.z.dtype)
     is_negative = jnp.any(model.negative_direction != 0)
     force = jnp.where(is_negative, metric * model.negative_direction, -point.reduced_grad)
-    downhill = bfgs.face_at(region, point, metric)(force)
+    held = without_weak_multipliers(point, metric, setting.eps)
+    downhill = bfgs.face_at(region, held, metric)(force)
 
     line = jnp.broadcast_to(jnp.stack([downhill, -downhill])[:, None], flat.shape)
     directions = each(lambda one: _of_own_size(state, one), jnp.stack([line, flat]))
     rays = within(setting, state, lengths[None, None, :, None] * directions)
-    inward = _DEPTHS.astype(z.dtype)[:, None] * degeneracy.inward(setting, model, point)[None]
+    inward = (
+        _DEPTHS.astype(z.dtype)[:, None]
+        * degeneracy.inward(setting, model, point, state.record.first_size)[None]
+    )
     to_zero = jnp.where(takes_part(setting, model, flat[0, 0]), -z, 0)
     inward, to_zero = (each(lambda s: region.move(z, s) - z, s) for s in (inward, to_zero))
     return Moves(rays[0], rays[1], inward, to_zero)
@@ -96,11 +100,14 @@ def flat_directions(setting: RunSetting, state: NewtonState) -> Rays:
     """Each distance has its own, since x₁x₂x₃x₄ is negative along only half of all lines through 0.
 
     At every other distance the two are opposite, so that an odd power is sure to show its fall.
+    The two kinds of mixture take turns in pairs.
     """
     z, count = state.point.z, len(distances(setting))
     first, second = shuffle.noise((2, count, z.size), z.dtype)
     noise = jnp.stack([first, jnp.where(np.arange(count)[:, None] % 2 == 0, -first, second)])
-    return each(state.model.split(setting, state.point, state.fading.peak).flat, noise)
+    split = state.model.split(setting, state.point, state.fading.peak)
+    is_faded = np.arange(count)[None, :, None] // 2 % 2 == 1
+    return jnp.where(is_faded, each(split.faded, noise), each(split.flat, noise))
 
 
 def within(setting: RunSetting, state: NewtonState, steps: Float[Array, "... d"]) -> Array:

@@ -14,7 +14,7 @@ from rrmd_jax.methods.newton.state import NewtonState
 
 # Probes in different directions enclose x once so many of them have risen. On one line, one does.
 RISES_FOR_A_WALL = 6
-# What f can gain within so many loose tolerances is only the error that x is allowed.
+# What f can gain within so many tight tolerances is only the error that x is allowed.
 _TOLERANCES = 10
 # A tangent plane is trusted to this share of its terms.
 _PLANE_ERROR = 0.1
@@ -67,7 +67,7 @@ def of(
     gain = jnp.where(is_hidden, last / 2, measured)
 
     slope = jnp.abs(projected_gradient(setting.region, model.metric, point))
-    allowed = _TOLERANCES * slope @ stopping.tolerance(setting, model, point).loose
+    allowed = _TOLERANCES * slope @ stopping.tolerance(setting, model, point).tight
     is_finite = jnp.isfinite(measured) & jnp.isfinite(last)
     # So much is gained by moving x within its rounding, or from just inside a bound onto it.
     least = of_slopes + allowed + eps**2 * model.diagonal @ point.z**2

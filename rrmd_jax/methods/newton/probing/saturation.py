@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from rrmd_jax.domains.packing import irregular
 from rrmd_jax.domains.region import Vector
-from rrmd_jax.methods.newton.model import Model
+from rrmd_jax.methods.newton.model import Model, is_near_zero
 from rrmd_jax.methods.newton.probing.probes import takes_part
+from rrmd_jax.methods.newton.readings import RowSlopes
 from rrmd_jax.methods.newton.setting import RunSetting
 
 # A row has saturated if its slope is below eps to this power, times the length of x in the metric.
@@ -26,19 +27,22 @@ _LIVE_SHARE = 0.01
 _SINGULAR_SHARE = 0.05
 
 
-def directions(setting: RunSetting, model: Model, z: Vector, flat: Vector) -> Float[Array, "2 d"]:
-    """The flat direction in the entries that have curvature, and another in the same entries.
+def request(setting: RunSetting, model: Model, z: Vector, flat: Vector) -> RowSlopes:
+    """Along the flat direction in the entries that have curvature, and another in the same entries.
 
     They are scaled so that a row has saturated if its slope is below 1. If the Hessian is not known
     to be singular, they are 0.
     """
-    root = jnp.sqrt(model.metric)
+    # A factor that lies just inside its bound at 0 would give its rows a slope as faint.
+    is_on_bound = is_near_zero(z, setting.eps) & (setting.region.inward(z, -2 * z) > z / 2)
+    root, z = jnp.sqrt(model.metric), jnp.where(is_on_bound, 0, z)
     size = jnp.max(jnp.abs(scaled := root * flat))
     is_live = takes_part(setting, model, flat) & (model.diagonal > _LIVE_SHARE * model.metric)
+    is_live &= ~is_on_bound
     least = setting.eps**_SATURATED_POWER * jnp.max(jnp.abs(root * z), where=is_live, initial=0)
     both = jnp.stack([scaled, jnp.abs(scaled) * irregular(flat)]) / (size * least * root[None])
     is_singular = model.is_complete & (size > _SINGULAR_SHARE)
-    return jnp.where(is_singular & is_live[None] & jnp.isfinite(both), both, 0)
+    return RowSlopes(z, jnp.where(is_singular & is_live[None] & jnp.isfinite(both), both, 0))
 
 
 def count(slopes: Float[Array, "2 b"]) -> Bool[Array, "2 b"]:
