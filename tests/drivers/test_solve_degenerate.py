@@ -282,3 +282,46 @@ def test_powells_singular_function_converges(constant, dtype):
         sol = rr.solve(f, scale * jnp.array([3.0, -1, 0, 1]), FREE, passes=400)
         assert sol.status == CONVERGED
         close(sol.params + 1, np.ones(4), dtype)
+
+
+def test_an_inflection_beside_a_quartic_is_left(dtype):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        coefficients = np.ones((3, 9)) * [np.arange(9) > 2, np.arange(9) == 0, np.arange(9) <= 2]
+        f, point, plain = disguised(rng, coefficients, dtype, is_rotated=seed % 2)
+        sol = quietly(f, point(np.full(9, 0.5)), FREE)
+        assert plain(sol.params)[0] == pytest.approx(-0.75, abs=0.01), seed
+
+
+def test_data_that_is_partly_separable_never_converges(dtype):
+    rows = np.c_[np.ones(4), [0, 0, 0, 1]].astype(dtype), np.array([1, 1, -1, 1], dtype)
+    f = rr.FiniteSum(lambda x, row: jax.nn.softplus(-row[1] * (row[0] @ x)), rows)
+    for start in np.random.default_rng(0).normal(size=(40, 2)) * [2, 15]:
+        assert quietly(f, start.astype(dtype), FREE).status == STALLED, start
+
+
+def factors(x, row):
+    left, right, y, is_symmetric = row
+    rows = x.reshape(2, 2)
+    symmetric = (rows @ left) @ (rows @ right)
+    return (jnp.where(is_symmetric, symmetric, (rows[0] @ left) * (rows[1] @ right)) - y) ** 2
+
+
+@pytest.mark.parametrize(
+    ("matrix", "is_symmetric", "start", "least"),
+    [([3, 1, 1, 1], True, [8, 9, 1, 1], 0), ([1, 2, -1, -1], False, [1, 1, 1, 1], 0.5)],
+    ids=["a saddle on the boundary is left", "a curve of minimisers on it converges"],
+)
+def test_nonnegative_factors(matrix, is_symmetric, start, least, x64):
+    cells = np.repeat(np.eye(2), 2, 0), np.tile(np.eye(2), (2, 1))
+    f = rr.FiniteSum(factors, (*cells, np.array(matrix, float), np.full(4, is_symmetric)))
+    sol = rr.solve(f, np.array(start, float), kernels.Shannon())
+    assert sol.status == CONVERGED
+    assert sol.history.objective[-1] == pytest.approx(least, abs=1e-12)
+
+
+def test_a_vertex_of_the_simplex_converges(dtype):
+    Q = np.array([[[-2, -1, 0], [-1, 2, 1], [0, 1, 2]]], dtype)
+    sol = rr.solve(rr.FiniteSum(lambda x, Q: x @ Q @ x, Q), jnp.full(3, 1 / 3), kernels.Simplex())
+    assert sol.status == CONVERGED
+    close(sol.params, np.eye(3)[0], dtype)

@@ -77,10 +77,11 @@ class Probed(NamedTuple):
 
 
 class RowSlopes(NamedTuple):
-    """Where each row's own slopes are wanted."""
+    """Where each row's own slopes are wanted. They count as 0 if its loss is below the least."""
 
     z: Vector
     directions: Float[Array, "j d"]
+    least_loss: Scalar
 
 
 def _reading(method: Callable) -> Callable:
@@ -202,7 +203,9 @@ class FlatObjective:
         def quantity(total: Callable, z: Vector) -> tuple[tuple[Array, Array], Array]:
             losses, pull_back = jax.vjp(lambda z: self._flat(total)(z, axis=()), row_slopes.z)
             push = jax.vjp(lambda weights: pull_back(weights)[0], losses)[1]
-            counts = count(jax.vmap(push)(row_slopes.directions)[0]).sum(-1, dtype=z.dtype)
+            slopes = jax.vmap(push)(row_slopes.directions)[0]
+            slopes = jnp.where((jnp.abs(losses) > row_slopes.least_loss)[None], slopes, 0)
+            counts = count(slopes).sum(-1, dtype=z.dtype)
             return lax.map(jax.value_and_grad(self._flat(total)), z[None] + moves), counts
 
         (values, grads), counts = self.parts.f.summed(quantity, z)

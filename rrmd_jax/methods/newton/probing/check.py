@@ -106,7 +106,8 @@ def _judged(
         grads.inward @ moves.inward[0]
     )
     is_plateau = shapes.is_plateau(setting, state, moves.flat, grads.flat, flat)
-    is_plateau |= saturation.hides_a_slope(counts)
+    is_plateau |= saturation.hides_a_slope(setting, counts)
+    is_plateau |= shapes.is_on_a_tail(setting, state, grads.flat)
     is_plateau &= degeneracy.is_singular & ~request.is_lowered
     has_way = escape.decrease > 0
     goes_on = has_way & ~is_unbounded & (record.escapes < _MOST_ESCAPES)

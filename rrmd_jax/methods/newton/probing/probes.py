@@ -105,6 +105,7 @@ def flat_directions(setting: RunSetting, state: NewtonState) -> Rays:
     z, count = state.point.z, len(distances(setting))
     first, second = shuffle.noise((2, count, z.size), z.dtype)
     noise = jnp.stack([first, jnp.where(np.arange(count)[:, None] % 2 == 0, -first, second)])
+    noise *= _relative_sizes(setting, state)[None, None]
     split = state.model.split(setting, state.point, state.fading.peak)
     is_faded = np.arange(count)[None, :, None] // 2 % 2 == 1
     return jnp.where(is_faded, each(split.faded, noise), each(split.flat, noise))
@@ -127,6 +128,14 @@ def first_size(state: NewtonState) -> Scalar:
 
 def whole_size(state: NewtonState) -> Scalar:
     return _or_one(jnp.maximum(jnp.max(jnp.abs(state.point.z)), state.record.first_size))
+
+
+def _relative_sizes(setting: RunSetting, state: NewtonState) -> Vector:
+    """Where f has no curvature the metric knows no units, so each entry's size stands for them."""
+    z, is_straight = state.point.z, state.model.diagonal == 0
+    otherwise = jnp.minimum(setting.region.width(z), whole_size(state))
+    sizes = jnp.where(jnp.abs(z) > setting.eps**2 * otherwise, jnp.abs(z), otherwise)
+    return jnp.where(is_straight, sizes / jnp.max(sizes, where=is_straight, initial=0), 1)
 
 
 def _of_own_size(state: NewtonState, direction: Vector) -> Vector:

@@ -39,10 +39,13 @@ def request(setting: RunSetting, model: Model, z: Vector, flat: Vector) -> RowSl
     size = jnp.max(jnp.abs(scaled := root * flat))
     is_live = takes_part(setting, model, flat) & (model.diagonal > _LIVE_SHARE * model.metric)
     is_live &= ~is_on_bound
-    least = setting.eps**_SATURATED_POWER * jnp.max(jnp.abs(root * z), where=is_live, initial=0)
+    length = jnp.max(jnp.abs(root * z), where=is_live, initial=0)
+    least = setting.eps**_SATURATED_POWER * length
     both = jnp.stack([scaled, jnp.abs(scaled) * irregular(flat)]) / (size * least * root[None])
     is_singular = model.is_complete & (size > _SINGULAR_SHARE)
-    return RowSlopes(z, jnp.where(is_singular & is_live[None] & jnp.isfinite(both), both, 0))
+    both = jnp.where(is_singular & is_live[None] & jnp.isfinite(both), both, 0)
+    # A row that has nothing left to gain hides nothing.
+    return RowSlopes(z, both, setting.eps * length**2)
 
 
 def count(slopes: Float[Array, "2 b"]) -> Bool[Array, "2 b"]:
@@ -52,6 +55,6 @@ def count(slopes: Float[Array, "2 b"]) -> Bool[Array, "2 b"]:
     return jnp.stack([is_saturated, is_saturated & (along > _LEANING_SHARE * across)])
 
 
-def hides_a_slope(counts: Float[Array, " 2"]) -> Bool[Array, ""]:
-    """A few rows may lean by chance, but not most."""
-    return 2 * counts[1] > counts[0]
+def hides_a_slope(setting: RunSetting, counts: Float[Array, " 2"]) -> Bool[Array, ""]:
+    """A few rows may lean by chance, but not most. If none has a slope, x is simply exact."""
+    return (2 * counts[1] > counts[0]) & (counts[0] < setting.rows)

@@ -11,6 +11,8 @@ from rrmd_jax.methods.newton.state import NewtonState
 
 # If f is constant for so many times the size of x, that is too far to call it a minimum.
 _WIDEST_FLOOR = 10
+# Within this share of that size, even a high power of x has a slope that does not underflow.
+_NARROWEST_TAIL = 0.01
 # Beyond so many times that size, the error of a flat direction bends any f.
 _FARTHEST_BOWL = 1e4
 # x is far out if its start is below eps to this power of it, which is more than units explain.
@@ -37,6 +39,16 @@ def is_plateau(
     is_far_out = jnp.max(jnp.abs(point.z)) * setting.eps**_FAR_OUT_POWER > probes.first_size(state)
     # A loss that is 0 is as low as a loss usually can be.
     return jnp.where(is_level, is_lower | ~is_bowl & (point.value != 0), is_far_out)
+
+
+def is_on_a_tail(setting: RunSetting, state: NewtonState, grads: Rays) -> Bool[Array, ""]:
+    """Whether f is level only by underflow: its slope returns as an exponential's does."""
+    distances = probes.distances(setting)[None]
+    is_dead = (state.point.grad == 0) & (state.model.diagonal == 0)
+    slopes = jnp.max(jnp.abs(grads), -1, where=is_dead[None, None], initial=0)
+    steepest = jnp.max(slopes, where=(distances <= _WIDEST_FLOOR) & jnp.isfinite(slopes), initial=0)
+    is_level = jnp.all((slopes == 0) | (distances > _NARROWEST_TAIL))
+    return is_level & jnp.any((slopes > 0) & (slopes < setting.eps**2 * steepest))
 
 
 def is_unbounded_at_boundary(slopes: Float[Array, " 3"]) -> Bool[Array, ""]:
