@@ -56,7 +56,9 @@ class Attempt(NamedTuple):
 
 
 def outlook_of(proposal: Bundle[Proposal]) -> Outlook:
-    return proposal.get(lambda proposal: proposal.outlook)
+    outlook = proposal.get(lambda proposal: proposal.outlook)
+    assert outlook is not None
+    return outlook
 
 
 def is_worthwhile(outlook: Outlook, goal: Scalar) -> Bool[Array, ""]:

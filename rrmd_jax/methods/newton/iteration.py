@@ -88,7 +88,8 @@ def _with_corrections(
         pays = is_first | correction.is_worthwhile(correction.outlook_of(proposal), goal)
         z = proposal.get(lambda proposal: proposal.candidate.z)
         unread = state.get(lambda state: (state.point, state.model.own_curvature))
-        return Attempt(state, proposal, *when(pays, lambda: kind.read(objective, z), unread), pays)
+        new, curvature = when(pays, lambda: kind.read(objective, z), unread)
+        return Attempt(state, proposal, new, curvature, pays)
 
     def link(first: Attempt, last: Attempt) -> tuple[Bundle[NewtonState], Scalar]:
         return _moved(setting, last.state, last.new, last.curvature), first.goal

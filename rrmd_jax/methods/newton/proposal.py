@@ -26,7 +26,7 @@ from rrmd_jax.methods.newton.model import (
 )
 from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState, objective
-from rrmd_jax.methods.newton.trial import DROWNED, value_rounding
+from rrmd_jax.methods.newton.trial import DROWNED, least_gradient, value_rounding
 
 
 class CandidateStep(NamedTuple):
@@ -137,10 +137,16 @@ def propose(setting: RunSetting, state: NewtonState) -> Bundle[Proposal]:
         jnp.asarray(region.penalty(chosen.z), point.z.dtype),
         is_visible & ~is_final & ~escapes & has_spare_pass,
     )
+    # Among many minimisers the undamped step runs along them, so the damped one is kept. Rounding
+    # alone can drive that too, and then a gradient that is only rounding has to do.
+    if_flat = candidate(damped, damping, 1, is_tight)
+    is_noise = jnp.all(
+        jnp.abs(grad) <= least_gradient(setting, model, point) + model.metric * tolerance.at_zero
+    )
+    if_flat = if_flat._replace(is_loose=if_flat.is_loose | is_resolved & is_noise)
     proposal = Proposal(
         candidate=chosen,
-        # Among many minimisers the undamped step runs along them, so the damped one is kept.
-        if_flat=candidate(damped, damping, 1, is_tight) if model.is_complete else None,
+        if_flat=if_flat if model.is_complete else None,
         outlook=outlook if model.is_complete else None,
         projected_grad=grad,
         tolerance=tolerance,

@@ -53,11 +53,13 @@ class Tolerance(NamedTuple):
             the entry's standard error.
         loose: What will do once rounding allows no more.
         relative: The plain share of the entry, and of those that it is coupled with.
+        at_zero: The part of the loose one that is for entries that have arrived at 0.
     """
 
     tight: Vector
     loose: Vector
     relative: Vector
+    at_zero: Vector
 
 
 def tolerance(setting: RunSetting, model: Model, point: Point) -> Tolerance:
@@ -70,7 +72,7 @@ def tolerance(setting: RunSetting, model: Model, point: Point) -> Tolerance:
     at_zero, nearly_at_zero = _tolerances_at_zero(setting, model, point)
     tight += rounding + at_zero + setting.region.absolute_error(z, eps)
     loose = jnp.maximum(tol * (size + _LOOSE_SHARE * (error + coupled)), tight + nearly_at_zero)
-    return Tolerance(tight, loose, tol * (size + coupled))
+    return Tolerance(tight, loose, tol * (size + coupled), at_zero + nearly_at_zero)
 
 
 def _tolerances_at_zero(setting: RunSetting, model: Model, point: Point) -> tuple[Vector, Vector]:

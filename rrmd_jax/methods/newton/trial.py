@@ -114,9 +114,16 @@ def are_erratic(decrease: Array, first: Array, last: Array, size: Scalar, eps: f
 
 def slope_rounding(setting: RunSetting, model: Model, point: Point, s: Vector) -> Scalar:
     """That of the slope along s at its end, which has the rounding of z + s in it too."""
-    size = jnp.abs(point.z) + model.coupled_size(point.z) + jnp.abs(s)
-    of_place = ROUNDINGS * setting.eps * model.diagonal * size
-    return (gradient_rounding(setting, model, point) + of_place) @ jnp.abs(s)
+    of_step = ROUNDINGS * setting.eps * model.diagonal * jnp.abs(s)
+    return (least_gradient(setting, model, point) + of_step) @ jnp.abs(s)
+
+
+def least_gradient(setting: RunSetting, model: Model, point: Point) -> Vector:
+    """What rounding leaves of the gradient at a minimiser: its own, and that of z."""
+    size = jnp.abs(point.z) + model.coupled_size(point.z)
+    return (
+        gradient_rounding(setting, model, point) + ROUNDINGS * setting.eps * model.diagonal * size
+    )
 
 
 def gradient_rounding(setting: RunSetting, model: Model, point: Point) -> Vector:

@@ -63,10 +63,10 @@ class Moves(NamedTuple):
         return Moves(*(part.reshape((*shape, *part.shape[1:])) for shape, part in pairs))
 
 
-def distances(setting: RunSetting) -> Float[np.ndarray, " k"]:
+def distances(setting: RunSetting) -> Float[Array, " k"]:
     """The lengths of the moves, relative to the size of x."""
     u = np.linspace(-1, 1, _DISTANCES if setting.unknowns <= _MANY_UNKNOWNS else _FEWER_DISTANCES)
-    return 10 ** (_DECADES * u + _OUTER_DECADES * u**_OUTER_POWER)
+    return jnp.asarray(10 ** (_DECADES * u + _OUTER_DECADES * u**_OUTER_POWER))
 
 
 def moves(setting: RunSetting, state: NewtonState, flat: Rays) -> Moves:
@@ -82,7 +82,7 @@ def moves(setting: RunSetting, state: NewtonState, flat: Rays) -> Moves:
     directions = each(lambda one: _of_own_size(state, one), jnp.stack([line, flat]))
     rays = within(setting, state, lengths[None, None, :, None] * directions)
     inward = (
-        _DEPTHS.astype(z.dtype)[:, None]
+        jnp.asarray(_DEPTHS, z.dtype)[:, None]
         * degeneracy.inward(setting, model, point, state.record.first_size)[None]
     )
     to_zero = jnp.where(takes_part(setting, model, flat[0, 0]), -z, 0)
