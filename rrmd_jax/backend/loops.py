@@ -87,15 +87,14 @@ def chain(
         return first, last
 
     def body(carry: tuple) -> tuple:
-        count, given, first, _ = carry
-        last = traced(given)
-        first = trees.select(count == 0, last, first)
-        return count + 1, link(first, last), first, last
+        count, first, last = carry
+        last = traced(only_if(count > 0, lambda: link(first, last), start))
+        return count + 1, trees.select(count == 0, last, first), last
 
     traced = jax.jit(turn)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, start))
     return lax.while_loop(
-        lambda carry: (carry[0] == 0) | again(carry[2], carry[3], carry[0]),
+        lambda carry: (carry[0] == 0) | again(carry[1], carry[2], carry[0]),
         body,
-        (jnp.int32(0), start, blank, blank),
-    )[2:]
+        (jnp.int32(0), blank, blank),
+    )[1:]
