@@ -325,3 +325,13 @@ def test_a_vertex_of_the_simplex_converges(dtype):
     sol = rr.solve(rr.FiniteSum(lambda x, Q: x @ Q @ x, Q), jnp.full(3, 1 / 3), kernels.Simplex())
     assert sol.status == CONVERGED
     close(sol.params, np.eye(3)[0], dtype)
+
+
+def test_a_saddle_that_a_sample_of_rows_hides_is_left(x64):
+    f = rr.FiniteSum(lambda x, a: a @ x**2 + jnp.sum(x**4), np.zeros((9000, 2)))
+    for seed in range(6):
+        noise = np.random.default_rng(seed).normal(size=(9000, 2))
+        rows = noise - noise.mean(0) + [1, -2e-4]
+        sol = rr.solve(rr.FiniteSum(f.loss, rows), np.zeros(2), FREE)
+        assert sol.status == CONVERGED
+        close(np.abs(sol.params), [0, 0.01], np.float64)

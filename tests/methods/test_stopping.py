@@ -89,9 +89,9 @@ def test_what_counts_as_progress(objective, grad, move, is_excused, idle):
     ids=["exponential", "hinge", "line", "still measurable"],
 )
 def test_only_a_gradual_loss_of_curvature_is_fading(curvatures, has_faded):
-    fading = Fading(jnp.zeros(1), jnp.zeros(1))
+    fading = Fading(*jnp.zeros((3, 1)))
     for curvature in curvatures:
-        fading = fading.after(diagonal := jnp.full(1, curvature, float))
+        fading = fading.after(jnp.ones(1), diagonal := jnp.full(1, curvature, float))
     assert fading.has_vanished(diagonal, np.finfo(np.float32).eps).any() == has_faded
 
 

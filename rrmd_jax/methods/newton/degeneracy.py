@@ -80,7 +80,7 @@ def unexplored(setting: RunSetting, model: Model, point: Point) -> bfgs.Face:
 
     No step goes where no row has a slope, as from factors that start at 0.
     """
-    if model.is_complete:
+    if model.own_curvature is not None:  # It is the whole Hessian of all rows.
         return jnp.zeros_like
     chosen = (model.standard_error == 0) & (point.grad == 0) & (model.diagonal > 0)
     face = bfgs.face_at(setting.region, point, model.metric)

@@ -16,21 +16,24 @@ from rrmd_jax.methods.newton.setting import RunSetting
 
 # Within this factor of the least that can be worked with, a curvature has vanished.
 _VANISHED = 1e3
-# The metric has fallen behind the curvature if it is this many times as large.
-_LAG = 1e3
+# One estimate is clearly above another if it is this many times as large.
+_CLEARLY = 1e3
 # An entry's own step is long if it exceeds so many loose tolerances.
 _TOLERANCES = 10
 
 
 class Fading(NamedTuple):
-    """Each entry's greatest curvature so far, and its last one that was not 0."""
+    """Each entry's greatest curvature so far, its last one but for 0, and its greatest size."""
 
     peak: Vector
     latest: Vector
+    largest: Vector
 
-    def after(self, diagonal: Vector) -> "Fading":
+    def after(self, z: Vector, diagonal: Vector) -> "Fading":
         latest = jnp.where(diagonal > 0, diagonal, self.latest)
-        return Fading(jnp.maximum(self.peak, diagonal), latest)
+        return Fading(
+            jnp.maximum(self.peak, diagonal), latest, jnp.maximum(self.largest, jnp.abs(z))
+        )
 
     def has_vanished(self, diagonal: Vector, eps: float) -> Bool[Array, " d"]:
         """Where f has become flat by degrees, as exp(−x) does. A hinge does so at once."""
@@ -48,11 +51,11 @@ def has_faded(
     """
     size, diagonal, eps = jnp.abs(point.z), model.diagonal, setting.eps
     # The metric follows a fall slowly, and makes the step look short. The entry's own is not.
-    is_behind = (diagonal > 0) & (_LAG * diagonal < model.metric)
+    is_behind = (diagonal > 0) & (_CLEARLY * diagonal < model.metric)
     is_on_its_way = is_behind & (jnp.abs(grad) > _TOLERANCES * loose * diagonal)
     # A factor just inside its bound leaves its partners a slope that is as faint as itself.
     of_bounds = jnp.sum(jnp.abs(point.reduced_grad) * size, where=is_near_zero(point.z, eps))
-    is_on_its_way &= jnp.abs(grad) * size > _VANISHED * of_bounds
+    is_on_its_way &= jnp.abs(grad) * size > _CLEARLY * of_bounds
     # An entry that has reached 0 has not run away, and one between bounds cannot.
-    is_away = (size > eps**0.5) & (_VANISHED * size < setting.region.width(point.z))
+    is_away = (size > eps**0.5 * fading.largest) & (_CLEARLY * size < setting.region.width(point.z))
     return jnp.any(is_away & (is_on_its_way | fading.has_vanished(diagonal, eps)))

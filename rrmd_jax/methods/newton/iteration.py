@@ -14,27 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rrmd_jax._util import tracing, trees
+from rrmd_jax._util import tracing
 from rrmd_jax.backend.bundles import Bundle
-from rrmd_jax.backend.loops import chain, only_if, when
+from rrmd_jax.backend.loops import chain, when
 from rrmd_jax.domains.region import Scalar, Vector
-from rrmd_jax.methods.newton import correction, damping, degeneracy, flatness, stopping, svrg
+from rrmd_jax.methods.newton import correction, damping, flatness, svrg
 from rrmd_jax.methods.newton import state as newton_state
+from rrmd_jax.methods.newton.conclusion import conclude
 from rrmd_jax.methods.newton.correction import Attempt
-from rrmd_jax.methods.newton.fading import has_faded
 from rrmd_jax.methods.newton.limited_memory import LimitedMemory
-from rrmd_jax.methods.newton.model import Model, no_step, projected_gradient
+from rrmd_jax.methods.newton.model import Model, projected_gradient
 from rrmd_jax.methods.newton.probing import check
 from rrmd_jax.methods.newton.proposal import Proposal, propose
-from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point, Proof
+from rrmd_jax.methods.newton.readings import Curvature, FlatObjective, Point
 from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState, Record
-from rrmd_jax.methods.newton.trial import FAIR_RATIO, judge
-from rrmd_jax.methods.status import Reason, Status
-
-# This many rejections in a row shorten a step by more than the range of floats. Any further ones
-# count towards stagnation.
-_MOST_REJECTIONS = 20
 
 
 def start(
@@ -70,7 +64,7 @@ def _with_epochs(
         wants_epoch = proposal.get(lambda proposal: proposal.wants_epoch)
         proposal = when(wants_epoch, lambda: _epoch(objective, setting, state, proposal), proposal)
     new, curvature = kind.read(objective, proposal.get(lambda proposal: proposal.candidate.z))
-    return _conclude(setting, state, proposal, new, curvature, None)
+    return conclude(setting, state, proposal, new, curvature, None)
 
 
 def _with_corrections(
@@ -99,7 +93,7 @@ def _with_corrections(
         first, last = chain(attempt, correction.is_wanted, link, (state, no_goal))
         has_succeeded = correction.has_succeeded(first, last)
     end = when(has_succeeded, lambda: (last.new, last.curvature), (first.new, first.curvature))
-    return _conclude(setting, first.state, first.proposal, *end, last.passes)
+    return conclude(setting, first.state, first.proposal, *end, last.passes)
 
 
 def _with_curvature(
@@ -169,114 +163,3 @@ def _moved(
         record=state.record._replace(passes=state.record.passes + 1),
     )
     return setting.bundled(state.ready(setting))
-
-
-@program
-def _conclude(
-    setting: RunSetting,
-    state: NewtonState,
-    proposal: Proposal,
-    new: Point,
-    curvature: Curvature | None,
-    passes: Scalar | None,
-) -> Bundle[NewtonState]:
-    """Accept or reject the step to `new`, learn from it, and decide whether the run has ended.
-
-    `passes` is the count after the step's corrections, if it can have any.
-    """
-    old, model, record, tried = state.point, state.model, state.record, proposal.candidate
-    step, before, was_epoch = tried.step, proposal.projected_grad, proposal.wants_epoch
-    trial = judge(setting, model, step, old, new, before, record.first_value - old.value)
-    is_stagnant, fading = state.progress.is_stagnant(model), state.fading.after(model.diagonal)
-    evidence = stopping.Evidence(
-        is_tight=tried.is_tight & ~trial.falls_short,
-        is_loose=tried.is_loose,
-        is_exhausted=is_stagnant & proposal.is_final,
-        is_confirmed=stopping.confirms(trial.projected_grad, model.metric, proposal.tolerance),
-        has_faded=has_faded(setting, model, fading, old, before, proposal.tolerance.loose),
-        is_unbounded=(
-            trial.accepted & stopping.has_run_off(new.z, record.first_size)
-            | (new.value == -jnp.inf)
-        ),
-    )
-    # The last step of a stagnant run consists of rounding errors, and is not kept.
-    accepted = trial.accepted & ~evidence.is_exhausted
-    point, grad = trees.select(accepted, (new, trial.projected_grad), (old, before))
-
-    # An epoch that fails says nothing of the model, and leaves the damping as it is.
-    control = state.control._replace(damping=tried.damping)
-    adapted = damping.adapted(control, model, old.z, step, trial, setting.eps)
-    is_blameless = was_epoch & ~(trial.gain_ratio > FAIR_RATIO)
-
-    # A long step is not idle if it was rejected or heavily damped, or if rounding hid its gain.
-    is_long = ~proposal.is_final & jnp.any(jnp.abs(step.s) > proposal.tolerance.relative)
-    is_held_back = jnp.where(accepted, control.damping > 1, control.rejections < _MOST_REJECTIONS)
-    crawls = stopping.crawls(step, tried.damping, model.metric, old.z, setting.eps)
-    crawls &= model.is_complete
-    value = newton_state.objective(setting, point)
-    progress = state.progress.after(
-        model.metric,
-        point.z - old.z,
-        value,
-        jnp.where(crawls, jnp.inf, trial.rounding),
-        grad,
-        is_long & (is_held_back | trial.has_hidden_gain) & ~crawls,
-    )
-
-    record = record._replace(
-        passes=(record.passes + 1 if passes is None else passes)
-        + proposal.needs_flatness_test
-        + was_epoch,
-        steps=record.steps + 1,
-        accepted_steps=record.accepted_steps + accepted,
-    ).after(setting, point)
-    status, reason = _with_certificate(*stopping.verdict(evidence), point, record, is_stagnant)
-    # A limited memory stalls for reasons of its own, and would only do so again after an escape.
-    may_escape = model.is_complete | jnp.any(model.negative_direction != 0)
-    has_ended = (status == Status.CONVERGED) | (reason == Reason.UNRESOLVED) & may_escape
-    suspected = only_if(
-        has_ended & (point.proof != Proof.OPTIMAL),
-        lambda: degeneracy.found(
-            setting,
-            model,
-            point,
-            proposal.conditioning,
-            fading.peak,
-            trial,
-            record.first_value,
-            record.first_size,
-        ),
-        degeneracy.Degeneracy.none(),
-    )
-    # Without the passes to probe it, the run is not at its end.
-    is_cut_short = suspected.is_present & ~setting.affords(
-        record.passes + 1 + suspected.is_unexplored
-    )
-    status, reason, suspected = trees.zero_unless(~is_cut_short, (status, reason, suspected))
-    model = model.expired(proposal.needs_current_model)
-    state = state._replace(
-        point=point,
-        model=model.updated(setting, old, new, curvature, trial.gain_ratio, accepted),
-        control=trees.select(is_blameless, control, adapted),
-        plan=state.plan and state.plan.after(was_epoch, trial, before, model.metric),
-        progress=progress,
-        fading=fading,
-        record=record,
-        degeneracy=suspected,
-        escape=no_step(point.z),
-        status=status,
-        reason=reason,
-    )
-    return setting.bundled(state.ready(setting))
-
-
-def _with_certificate(
-    status: Array, reason: Array, point: Point, record: Record, is_stagnant: Array
-) -> tuple[Array, Array]:
-    """The status and its reason, once the caller's own certificate has had its say."""
-    is_refuted = point.proof == Proof.AGAINST
-    # f settles sooner than x, so a run goes on for as many passes again after its proof.
-    has_settled = ~is_refuted & (record.passes >= 2 * record.proved_after + 1)
-    is_early = (status == Status.CONVERGED) & is_refuted & ~is_stagnant
-    status = jnp.where(has_settled, Status.CONVERGED, jnp.where(is_early, Status.FINISHED, status))
-    return status.astype(jnp.int32), jnp.where(has_settled, Reason.NONE, reason).astype(jnp.int32)

@@ -111,7 +111,7 @@ def start(
         control=first_control(z.dtype),
         plan=None if noise is None else EpochPlan.first(jnp.asarray(noise, z.dtype)),
         progress=Progress.at_start(value, z),
-        fading=Fading(zeros, zeros),
+        fading=Fading(zeros, zeros, zeros),
         record=record,
         degeneracy=Degeneracy.none(),
         escape=no_step(z),

@@ -53,7 +53,7 @@ def checked(
 ) -> Bundle[NewtonState]:
     """The state with its degeneracy settled: with an escape, with another status, or as it was."""
     given = state
-    if not given.outline.model.is_complete:
+    if given.outline.model.own_curvature is None:
         is_unexplored = given.get(lambda state: state.degeneracy.is_unexplored)
         state = when(
             is_unexplored, lambda: negative_curvature.searched(objective, setting, given), given
@@ -102,9 +102,8 @@ def _judged(
     escape = escapes.lowest(setting, state, moves, downhill, flat)
     to_zero = escapes.to_zero(state, moves.to_zero, values.to_zero, grads.to_zero)
     escape = trees.select(to_zero.decrease > 0, to_zero, escape)
-    is_unbounded = degeneracy.is_steep & shapes.is_unbounded_at_boundary(
-        grads.inward @ moves.inward[0]
-    )
+    inward_slopes = grads.inward @ moves.inward[0]
+    is_unbounded = degeneracy.is_steep & shapes.is_unbounded_at_boundary(inward_slopes)
     is_plateau = shapes.is_plateau(setting, state, moves.flat, grads.flat, flat)
     is_plateau |= saturation.hides_a_slope(setting, counts)
     is_plateau |= shapes.is_on_a_tail(setting, state, grads.flat)
@@ -121,11 +120,8 @@ def _judged(
         otherwise=(state.status, state.reason),
     )
     lowered, may_fall = escapes.lowered(setting, state, moves.flat, grads.flat, flat.by_values())
-    is_open = (
-        degeneracy.is_singular
-        & may_fall
-        & ~(request.is_lowered | is_unbounded | has_way | is_plateau)
-    )
+    is_decided = request.is_lowered | is_unbounded | has_way | is_plateau
+    is_open = degeneracy.is_singular & may_fall & ~is_decided
     has_pass, moves = setting.affords(request.passes + 1), moves._replace(flat=lowered)
     status, reason = trees.zero_unless(has_pass | ~is_open, (status, reason))
 

@@ -1,4 +1,4 @@
-"""A search for negative curvature along the entries that a limited-memory model has never tried.
+"""A search for negative curvature that a limited memory or a sample of rows may have missed.
 
 Conjugate gradients on a random right-hand side either solve the system or meet a direction of
 negative curvature (Royer, O'Neill and Wright, Math. Program. 180, 2020, appendix B). Each of their
