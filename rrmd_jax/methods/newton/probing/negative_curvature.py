@@ -27,7 +27,7 @@ _MOST_STEPS = 30
 _SOLVED = 1e-4
 
 
-class _Search(NamedTuple):
+class _Progress(NamedTuple):
     state: Bundle[NewtonState]
     residual: Vector
     direction: Vector
@@ -40,7 +40,7 @@ def searched(
     """The state with the passes that it took, and with any negative curvature that it found."""
     points = state.get(lambda state: state.point.z)[None]
 
-    def step(search: _Search) -> _Search:
+    def step(search: _Progress) -> _Progress:
         product = objective.products_at(points, search.direction)
         return _advanced(setting, *search[:3], product)
 
@@ -54,11 +54,11 @@ def searched(
 
 
 @program
-def _first(setting: RunSetting, state: NewtonState) -> _Search:
+def _first(setting: RunSetting, state: NewtonState) -> _Progress:
     inverse, metric = degeneracy.unexplored(setting, state.model, state.point), state.model.metric
     direction = inverse(jnp.sqrt(metric) * irregular(metric))
     state = state._replace(degeneracy=state.degeneracy._replace(is_unexplored=jnp.array(False)))
-    return _Search(setting.bundled(state), metric * direction, direction, jnp.array(True))
+    return _Progress(setting.bundled(state), metric * direction, direction, jnp.array(True))
 
 
 @program
@@ -68,7 +68,7 @@ def _advanced(
     residual: Vector,
     direction: Vector,
     product: Float[Array, "1 d"],
-) -> _Search:
+) -> _Progress:
     model, passes = state.model, state.record.passes + 1
     inverse = degeneracy.unexplored(setting, model, state.point)
     curvature, size = direction @ product[0], residual @ inverse(residual)
@@ -84,6 +84,6 @@ def _advanced(
     )
     # One pass is kept for the probes.
     goes_on = ~is_indefinite & (left > _SOLVED) & setting.affords(passes + 2)
-    return _Search(
+    return _Progress(
         setting.bundled(state), residual, inverse(residual) + left / size * direction, goes_on
     )
