@@ -135,15 +135,19 @@ def jittable(name: str, function: Any, parameters: str, *, like: PyTree = None) 
     function = unwrap(function)
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}.")
+    require_signature(name, function, parameters)
+    frozen = trees.Frozen(function)
+    leaves, structure = jax.tree.flatten((tracing.abstract(frozen), like))
+    key = frozen.rest, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+    return UserFunction(frozen, name, _version(key, frozen))
+
+
+def require_signature(name: str, function: Any, parameters: str) -> None:
     if inspect.isfunction(function):
         try:
             inspect.signature(function, follow_wrapped=False).bind(*parameters.split(","))
         except TypeError as error:
             raise TypeError(f"{name} is called as {name}({parameters}): {error}.") from None
-    frozen = trees.Frozen(function)
-    leaves, structure = jax.tree.flatten((tracing.abstract(frozen), like))
-    key = frozen.rest, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-    return UserFunction(frozen, name, _version(key, frozen))
 
 
 def known_by_trace(tree: Tree, rehearse: Callable[[Tree], Any], occasion: Hashable = None) -> Tree:

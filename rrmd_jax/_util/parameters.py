@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from rrmd_jax._util import arrays, checks, partition, points, trees
-from rrmd_jax._util.vectors import cast
+from rrmd_jax._util.vectors import as_inexact, cast
 
 
 def match(parameter: PyTree, x: PyTree, name: str) -> PyTree:
@@ -84,6 +84,17 @@ def _read(name: str, value: Any) -> Any:
     return arrays.map_named(convert, name, value)
 
 
+def as_floats(name: str, value: Any) -> Any:
+    """A number, a nested list or an array as an array of floats, which is NumPy's unless traced."""
+    if checks.is_traced(value):
+        return as_inexact(jnp.asarray(value))
+    array = arrays.read(name, value, sparse=True)
+    array = array.toarray() if arrays.is_sparse(array) else np.asarray(array)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got {array.dtype}.")
+    return array.astype(float)
+
+
 def settle(kernel: Any, *names: str) -> None:
     """Read a new kernel's fields. A field's converter could not compare it with the others."""
     given = {name: value for name in names if (value := getattr(kernel, name)) is not None}
@@ -136,13 +147,14 @@ def as_matrices(value: Any) -> Any:
     return jax.tree.map(stack, _read("matrix", value), is_leaf=is_table)
 
 
-def require_order(lower: PyTree, upper: PyTree) -> None:
+def require_order(lower: PyTree, upper: PyTree, *, may_be_equal: bool = False) -> None:
     """Raise unless lower < upper, if both are known."""
-    if not checks.is_traced((lower, upper)) and not _ordered(lower, upper):
-        raise ValueError(f"lower must be below upper, got {lower} and {upper}.")
+    less, rule = (np.less_equal, "at most") if may_be_equal else (np.less, "below")
+    if not checks.is_traced((lower, upper)) and not _ordered(lower, upper, less):
+        raise ValueError(f"lower must be {rule} upper, got {lower} and {upper}.")
 
 
-def _ordered(lower: Any, upper: Any) -> bool:
+def _ordered(lower: Any, upper: Any, less: Callable) -> bool:
     """Whether lower < upper throughout, for two prefixes of one pytree."""
     if jax.tree_util.all_leaves([lower]) or jax.tree_util.all_leaves([upper]):
         # Next to an array, a list of numbers stands for an array.
@@ -151,8 +163,8 @@ def _ordered(lower: Any, upper: Any) -> bool:
             for side, other in ((lower, upper), (upper, lower))
         ]
         lows, highs = map(jax.tree.leaves, sides)
-        return all(np.all(np.less(low, high)) for low in lows for high in highs)
+        return all(np.all(less(low, high)) for low in lows for high in highs)
     lows, highs = map(partition.children, (lower, upper))
     if lows.keys() != highs.keys():
         raise ValueError(f"lower has the parts {[*lows]}, but upper has {[*highs]}.")
-    return all(_ordered(low, highs[name]) for name, low in lows.items())
+    return all(_ordered(low, highs[name], less) for name, low in lows.items())

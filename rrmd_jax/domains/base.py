@@ -40,7 +40,7 @@ class Domain(eqx.Module):
 
         Args:
             x: The start of a run, which lies inside.
-            l1: None, or the weight of an ℓ1 term for each leaf. A region that does not include it
+            l1: None, or the weights of an ℓ1 term for each leaf. A region that does not include it
                 must be one on which it is linear, or belong to a kernel that refuses `l1`.
         """
 
@@ -48,6 +48,15 @@ class Domain(eqx.Module):
         """Move entries that rounding put on or past the boundary inside, in x's own dtype.
 
         `bounds` calls it with infinite entries.
+        """
+        return x
+
+    def moved_inside(self, x: PyTree, *, from_beyond: bool) -> PyTree:
+        """A point near x that is well inside, or x itself if that is inside or none is known.
+
+        Args:
+            x: Any point. NaN stays.
+            from_beyond: Whether to move an entry that lies beyond a bound, and not only on it.
         """
         return x
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -52,6 +53,9 @@ class Orthant(Domain):
     def interior(self, x: PyTree) -> PyTree:
         return jax.tree.map(floats.positive, x)
 
+    def moved_inside(self, x: PyTree, *, from_beyond: bool) -> PyTree:
+        return Between(0.0, np.inf).moved_inside(x, from_beyond=from_beyond)
+
     def regions(self, x: PyTree, l1: PyTree) -> list[Piece]:
         return box_regions(self, x, l1)
 
@@ -81,6 +85,14 @@ class Between(Domain):
     def interior(self, x: PyTree) -> PyTree:
         return jax.tree.map(floats.between, x, *self.edges(x))
 
+    def moved_inside(self, x: PyTree, *, from_beyond: bool) -> PyTree:
+        def moved(leaf: Array, inside: Array, low: Array, high: Array) -> Array:
+            may_move = jnp.isfinite(leaf) & (from_beyond | (low <= leaf) & (leaf <= high))
+            pushed = jnp.clip(leaf, low + _push(leaf, low, high), high - _push(leaf, high, low))
+            return jnp.where(may_move & ~inside, floats.between(pushed, low, high), leaf)
+
+        return jax.tree.map(moved, x, self.inside(x), *self.edges(x))
+
     def regions(self, x: PyTree, l1: PyTree) -> list[Piece]:
         return box_regions(self, x, l1)
 
@@ -91,6 +103,41 @@ class Between(Domain):
     def edges(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """The two bounds, shaped like x."""
         return parameters.spread(self.lower, x, "lower"), parameters.spread(self.upper, x, "upper")
+
+
+class BetweenOrFixed(Between):
+    """Likewise, but an entry whose bounds are equal has their value."""
+
+    def describe(self) -> str:
+        return f"{super().describe()}, or equal them where they are equal"
+
+    def inside(self, x: PyTree) -> PyTree:
+        def inside(leaf: Array, between: Array, low: Array, high: Array) -> Array:
+            return between | (low == high) & (leaf == low)
+
+        return jax.tree.map(inside, x, super().inside(x), *self.edges(x))
+
+    def interior(self, x: PyTree) -> PyTree:
+        return self._fixed(super().interior(x), x)
+
+    def moved_inside(self, x: PyTree, *, from_beyond: bool) -> PyTree:
+        # Bounds in SciPy's form are a constraint on the answer, and say nothing of the start.
+        return self._fixed(super().moved_inside(x, from_beyond=True), x)
+
+    def _fixed(self, moved: PyTree, x: PyTree) -> PyTree:
+        def fixed(moved: Array, leaf: Array, low: Array, high: Array) -> Array:
+            return jnp.where((low == high) & ~jnp.isnan(leaf), low, moved)
+
+        return jax.tree.map(fixed, moved, x, *self.edges(x))
+
+
+def _push(x: Array, bound: Array, other: Array) -> Array:
+    """How far inside this bound a start is put."""
+    size = jnp.max(jnp.abs(x), where=jnp.isfinite(x), initial=0)
+    usual = floats.START_SHARE * jnp.minimum(jnp.abs(other - bound), jnp.where(size > 0, size, 1))
+    least = jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(bound)
+    push = jnp.minimum(jnp.maximum(usual, least), jnp.abs(other / 2 - bound / 2))
+    return jnp.where(jnp.isfinite(bound), push, 0)
 
 
 class BoxRegion(Region):
@@ -145,7 +192,7 @@ class BoxRegion(Region):
 class ComplexRegion(Region):
     """Complex numbers without bounds, whose ℓ1 term is on their moduli."""
 
-    l1: Scalar | None
+    l1: Vector | None  # one for each complex number
 
     def step(self, z: Vector, weights: Vector, force: Vector, margin: Scalar | float) -> Vector:
         if self.l1 is None:
@@ -166,14 +213,14 @@ class ComplexRegion(Region):
         return jnp.zeros_like(z)
 
     def penalty(self, z: Vector) -> ArrayLike:
-        return 0.0 if self.l1 is None else self.l1 * jnp.sum(jnp.abs(as_complex(z)))
+        return 0.0 if self.l1 is None else jnp.sum(self.l1 * jnp.abs(as_complex(z)))
 
     def penalty_change(self, z: Vector, s: Vector) -> ArrayLike:
         if self.l1 is None:
             return 0.0
         both = jnp.abs(as_complex(z + s)) + jnp.abs(as_complex(z))
         squares = ((2 * z + s) * s).reshape(2, -1).sum(0)
-        return self.l1 * jnp.sum(squares / jnp.where(both > 0, both, 1))
+        return jnp.sum(self.l1 * squares / jnp.where(both > 0, both, 1))
 
     def without_penalty(self) -> Region:
         return ComplexRegion(None)
@@ -189,12 +236,13 @@ def box_regions(domain: Domain, x: PyTree, l1: PyTree) -> list[Piece]:
 
 
 def _leaf_region(start: Array, low: Array, high: Array, l1: Any) -> Region:
-    l1 = None if l1 is None else jnp.asarray(l1, low.dtype)
+    if l1 is not None:
+        l1 = jnp.broadcast_to(jnp.asarray(l1, low.dtype), start.shape).ravel()
     if jnp.iscomplexobj(start):
         return ComplexRegion(l1)
     start, low, high = lax.stop_gradient(start.ravel()), low.ravel(), high.ravel()
     below, above = (lax.stop_gradient(_clearance(gap)) for gap in (start - low, high - start))
-    return BoxRegion(low + below, high - above, None if l1 is None else jnp.full_like(low, l1))
+    return BoxRegion(low + below, high - above, l1)
 
 
 def _clearance(gap: Array) -> Array:

@@ -10,6 +10,7 @@ from rrmd_jax.domains import floats
 from rrmd_jax.domains.base import Domain, Piece
 from rrmd_jax.domains.packing import Packing, as_complex, as_pairs
 from rrmd_jax.domains.region import Region, Scalar, Vector
+from rrmd_jax.domains.simplex import as_shares
 
 MATRIX = (-2, -1)
 # The error of `eigh`, in roundings of the matrix's norm.
@@ -28,6 +29,17 @@ class Densities(Domain):
             return hermitian & definite & (jnp.abs(jnp.linalg.trace(wide).real - 1) <= slack)
 
         return jax.tree.map(inside, x)
+
+    def moved_inside(self, x: PyTree, *, from_beyond: bool) -> PyTree:
+        def moved(leaf: Array, inside: Array) -> Array:
+            values, basis = jnp.linalg.eigh(leaf)
+            noise = floats.sum_tolerance(leaf) * jnp.max(jnp.abs(values), -1, keepdims=True)
+            stays = inside if from_beyond else inside | jnp.any(values < -noise, -1)
+            shares = as_shares(jnp.where(values > noise, values, 0), -1)
+            matrix = (basis * shares[..., None, :]) @ basis.mT.conj()
+            return jnp.where(stays[..., None, None], leaf, (matrix + matrix.mT.conj()) / 2)
+
+        return jax.tree.map(moved, x, self.inside(x))
 
     def regions(self, x: PyTree, l1: PyTree) -> list[Piece]:
         regions = (DensityRegion(leaf.shape, jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))

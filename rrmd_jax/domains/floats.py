@@ -10,6 +10,9 @@ from jaxtyping import Array, DTypeLike
 _NEXT_FLOAT = 0.625
 # A number of this power of the least normal one can be squared, with room to spare.
 _FLOOR_POWER = 0.45
+# A start on the boundary is moved inside by this share of its size. Much nearer, and a mirror step
+# would take long to leave (compare IPOPT's bound_push).
+START_SHARE = 1e-3
 # Half precision has so few digits that a sum may be off by only this many last places.
 _HALF_PRECISION_SLACK = 4
 

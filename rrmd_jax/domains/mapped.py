@@ -80,6 +80,17 @@ class Mapped(Domain):
 
         return jax.tree.map(clip, x, *map(self.map.backward, self.inner.bounds(vectors.widen(x))))
 
+    def moved_inside(self, x: PyTree, *, from_beyond: bool) -> PyTree:
+        y = self.map.forward(x)
+        moved = self.inner.moved_inside(y, from_beyond=from_beyond)
+
+        def choose(leaf: Array, back: Array, before: Array, after: Array) -> Array:
+            stays = before == after
+            stays = stays if self.map.matrix is None else jnp.all(stays, -1, keepdims=True)
+            return jnp.where(stays, leaf, back)
+
+        return jax.tree.map(choose, x, self.map.backward(moved), y, moved)
+
     def preimage(self, y: PyTree) -> PyTree:
         """The x for a point of the inner domain. It is inside in spite of rounding."""
         if self.map.matrix is None:

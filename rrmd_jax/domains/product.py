@@ -1,5 +1,6 @@
 """A different domain for each part of a pytree."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -30,6 +31,11 @@ class Product(Domain):
 
     def interior(self, x: PyTree) -> PyTree:
         return self.parts.map(lambda domain: domain.interior, x)
+
+    def moved_inside(self, x: PyTree, *, from_beyond: bool) -> PyTree:
+        return self.parts.map(
+            lambda domain: functools.partial(domain.moved_inside, from_beyond=from_beyond), x
+        )
 
     def regions(self, x: PyTree, l1: PyTree) -> list[Piece]:
         parts, structure = self.parts.split(x)

@@ -53,6 +53,9 @@ class Unknown(Domain):
     def interior(self, x: PyTree) -> PyTree:
         return self.outer.interior(x)
 
+    def moved_inside(self, x: PyTree, *, from_beyond: bool) -> PyTree:
+        return self.outer.moved_inside(x, from_beyond=from_beyond)
+
     def regions(self, x: PyTree, l1: PyTree) -> list[Piece]:
         return _regions(self, x, l1)
 
@@ -85,6 +88,11 @@ class Intersection(Domain):
 
     def interior(self, x: PyTree) -> PyTree:
         return functools.reduce(lambda point, domain: domain.interior(point), self.members, x)
+
+    def moved_inside(self, x: PyTree, *, from_beyond: bool) -> PyTree:
+        for domain in self.members:
+            x = domain.moved_inside(x, from_beyond=from_beyond)
+        return x
 
     def regions(self, x: PyTree, l1: PyTree) -> list[Piece]:
         return _regions(self, x, l1)

@@ -3,7 +3,9 @@
 from rrmd_jax.kernels.affine import Affine
 from rrmd_jax.kernels.base import Kernel
 from rrmd_jax.kernels.blocks import Blocks
+from rrmd_jax.kernels.box import Box
 from rrmd_jax.kernels.burg import Burg
+from rrmd_jax.kernels.constrained import Constrained
 from rrmd_jax.kernels.cosh import Cosh
 from rrmd_jax.kernels.custom import Custom
 from rrmd_jax.kernels.euclidean import Euclidean
@@ -13,13 +15,16 @@ from rrmd_jax.kernels.scaled import Scaled
 from rrmd_jax.kernels.shannon import Shannon
 from rrmd_jax.kernels.simplex import BurgSimplex, Simplex
 from rrmd_jax.kernels.sum import Sum
+from rrmd_jax.kernels.transport import Transport
 from rrmd_jax.kernels.von_neumann import VonNeumann
 
 __all__ = [
     "Affine",
     "Blocks",
+    "Box",
     "Burg",
     "BurgSimplex",
+    "Constrained",
     "Cosh",
     "Custom",
     "Euclidean",
@@ -30,5 +35,6 @@ __all__ = [
     "Shannon",
     "Simplex",
     "Sum",
+    "Transport",
     "VonNeumann",
 ]

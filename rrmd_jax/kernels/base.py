@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from rrmd_jax._util import arrays, parameters, points, trees, vectors
+from rrmd_jax._util import arrays, checks, parameters, points, trees, vectors
 from rrmd_jax.kernels import autodiff
 
 
@@ -56,6 +56,25 @@ class Kernel(eqx.Module):
         """Whether x lies strictly inside the domain: by default, whether h and ∇h are finite."""
         x = vectors.widen(x)
         return trees.all_finite((x, self.value(x), self.mirror(x)))
+
+    def project(self, x: PyTree) -> PyTree:
+        """A start: x if that is strictly inside the domain, and otherwise a point near it that is.
+
+        An entry on or beyond a bound is put inside by about a thousandth of the size of x, or of
+        the box. On a simplex, the positive entries keep their proportions. This is no exact
+        projection, which would land on the boundary.
+
+        Raises:
+            ValueError: If no such point is known, as for NaN or for a domain of your own. Under
+                `jit`, x is then returned as it is.
+        """
+        x = vectors.as_inexact(points.read("x", x))
+        if not checks.is_traced((self, x)) and not self.contains(x):
+            raise ValueError(
+                f"x lies outside the domain of the {type(self).__name__} kernel, which knows no "
+                "point near it. Choose one that is strictly inside, or override project."
+            )
+        return x
 
     def divergence(self, x: PyTree, y: PyTree) -> Float[Array, ""]:
         """The Bregman divergence h(x) − h(y) − ⟨∇h(y), x − y⟩, accurate for close points too."""

@@ -45,9 +45,7 @@ class FermiDirac(Separable):
     def __check_init__(self) -> None:
         parameters.settle(self, "lower", "upper")
         for name, corner in (("lower", self.lower), ("upper", self.upper)):
-            parameters.require(
-                corner, np.isfinite, name, "finite (Shannon and Burg suit a half-line)"
-            )
+            parameters.require(corner, np.isfinite, name, "finite (Box takes infinite bounds)")
         parameters.require_order(self.lower, self.upper)
 
     @property
@@ -110,17 +108,19 @@ class FermiDirac(Separable):
         return (1 + jnp.exp(-jnp.abs(p))) / self._to_face(p)
 
     def spacing(self, like: PyTree) -> PyTree:
-        def of_leaf(leaf: Any, lower: Any, upper: Any) -> np.ndarray:
-            limits = np.finfo(leaf.dtype)
-            sizes = [np.abs(np.asarray(edge, float)) for edge in (lower, upper)]
-            sizes = [np.clip(size, limits.tiny, limits.max) for size in sizes]
-            # The dual point is the log of their ratio, and a unit of it moves x by the lesser.
-            dual = np.abs(np.log(sizes[0]) - np.log(sizes[1]))
-            return np.minimum(*sizes) * np.maximum(limits.eps / 2 * dual, _FINEST_DUAL)
-
         bounds = (parameters.match(getattr(self, name), like, name) for name in ("lower", "upper"))
-        return jax.tree.map(of_leaf, like, *bounds)
+        return jax.tree.map(spacing_between, like, *bounds)
 
     @entrywise
     def condition_bound(self, delta: Array) -> Array:
         return jnp.exp(delta)
+
+
+def spacing_between(leaf: Any, lower: Any, upper: Any) -> np.ndarray:
+    """`Geometry.spacing` of one leaf."""
+    limits = np.finfo(leaf.dtype)
+    sizes = [np.abs(np.asarray(edge, float)) for edge in (lower, upper)]
+    sizes = [np.clip(size, limits.tiny, limits.max) for size in sizes]
+    # The dual point is the log of their ratio, and a unit of it moves x by the lesser.
+    dual = np.abs(np.log(sizes[0]) - np.log(sizes[1]))
+    return np.minimum(*sizes) * np.maximum(limits.eps / 2 * dual, _FINEST_DUAL)

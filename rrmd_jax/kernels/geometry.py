@@ -14,11 +14,10 @@ from typing import Any, Literal
 import jax
 import jax.core
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from rrmd_jax._util import checks, parameters, points, trees, vectors
+from rrmd_jax._util import checks, parameters, points, tracing, trees, vectors
 from rrmd_jax.backend import compiling
 from rrmd_jax.domains.base import Domain
 from rrmd_jax.domains.box import Everywhere
@@ -70,6 +69,16 @@ class Geometry(Kernel):
     def contains(self, x: PyTree) -> Bool[Array, ""]:
         self.prepare(x, "x")
         return self.domain.contains(vectors.as_inexact(x))
+
+    def project(self, x: PyTree) -> PyTree:
+        x = vectors.as_inexact(points.read("x", x))
+        moved = moved_inside(self, x, from_beyond=True)
+        if not checks.is_traced(moved) and not self.holds(moved):
+            raise ValueError(
+                f"No point near x is known to lie in the domain of the {self.class_name} kernel: "
+                f"{self.domain.describe()}. Choose one that is strictly inside."
+            )
+        return moved
 
     @abc.abstractmethod
     def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
@@ -235,7 +244,8 @@ class Geometry(Kernel):
                 raise ValueError(
                     f"{name}{jax.tree_util.keystr(path)} lies outside the domain of the "
                     f"{self.class_name} kernel: {self.domain.describe()}. Choose a point that "
-                    f"is strictly inside in {jnp.result_type(leaf)}, or another kernel."
+                    f"is strictly inside in {jnp.result_type(leaf)}, as kernel.project({name}) is, "
+                    "or another kernel."
                 )
 
     def holds(self, x: PyTree) -> bool:
@@ -272,6 +282,9 @@ class UserGeometry(Geometry):
 
     def inverse(self, p: PyTree) -> PyTree:
         return self.kernel.inverse(p)
+
+    def project(self, x: PyTree) -> PyTree:
+        return self.kernel.project(x)
 
     def condition_bound(self, delta: ArrayLike) -> Float[Array, ""]:
         return jnp.asarray(self.kernel.condition_bound(delta))
@@ -347,13 +360,16 @@ def _leaves_inside(kernel: Geometry, x: PyTree, *, name: str) -> PyTree:
     return jax.tree.map(jnp.all, kernel.domain.inside(vectors.as_inexact(x)))
 
 
-def check_axis(kernel: Kernel, axis: int, leaf: Array, label: str) -> None:
-    """Raise unless `leaf` has the axis along which `kernel` forms its blocks."""
-    if not -leaf.ndim <= axis < leaf.ndim:
-        raise ValueError(
-            f"{type(kernel).__name__} works along axis {axis}, but {label} has shape "
-            f"{leaf.shape}. Choose another axis, or give this leaf its own kernel with Blocks."
-        )
+@compiling.jit_hastily
+@tracing.with_standard_promotion
+def moved_inside(kernel: Geometry, x: PyTree, *, from_beyond: bool) -> PyTree:
+    """`Domain.moved_inside` in any precision."""
+    wide = kernel.domain.moved_inside(kernel.prepare(x, "x"), from_beyond=from_beyond)
+    narrow = jax.tree.map(lambda new, old: new.astype(old.dtype), wide, x)
+    is_exact = all(
+        leaf.dtype == old.dtype for leaf, old in zip(*map(jax.tree.leaves, (wide, x)), strict=True)
+    )
+    return narrow if is_exact else kernel.domain.interior(narrow)
 
 
 def as_geometry(kernel: Any) -> Geometry:
@@ -364,14 +380,8 @@ def as_geometry(kernel: Any) -> Geometry:
             "instance, and for a pytree of kernels, use rr.kernels.Blocks."
         )
     # The formulas of a built-in kernel know nothing of what its subclass has overridden.
-    hooks = (getattr(type(kernel), name) for name in vars(Kernel) if not name.startswith("_"))
+    names = (name for name in vars(Kernel) if not name.startswith("_") and name != "project")
+    hooks = (getattr(type(kernel), name) for name in names)
     if isinstance(kernel, Geometry) and all(h.__module__.startswith("rrmd_jax.") for h in hooks):
         return kernel
     return UserGeometry(kernel)
-
-
-def as_axis(axis: Any) -> int:
-    """`axis` as a Python integer."""
-    if not isinstance(axis, int | np.integer):
-        raise TypeError(f"axis must be an integer, got {axis!r}.")
-    return int(axis)

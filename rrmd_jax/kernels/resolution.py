@@ -38,8 +38,8 @@ def check_start(kernel: Geometry, x: PyTree, name: str) -> None:
                 return warnings.warn(
                     f"The kernel's bounds or its offset are so huge beside {name}"
                     f"{jax.tree_util.keystr(path)} that mirror steps in {dtype} cannot resolve "
-                    "it. If a bound stands for none, use Euclidean(), or Affine(Shannon(), "
-                    "offset=-lower) for a half-line. Otherwise start on the scale of the answer, "
+                    "it. If a bound stands for none, use Box, which takes infinite "
+                    "bounds. Otherwise start on the scale of the answer, "
                     "or use solve.",
                     RuntimeWarning,
                     stacklevel=2,

@@ -1,19 +1,22 @@
 """Kernels on the probability simplex."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import vectors
+from rrmd_jax._util import axes, checks, parameters, vectors
 from rrmd_jax.backend import loops
 from rrmd_jax.domains.base import Domain
 from rrmd_jax.domains.simplex import Simplices
+from rrmd_jax.kernels import l1 as l1_term
 from rrmd_jax.kernels import special
 from rrmd_jax.kernels.burg import Burg
-from rrmd_jax.kernels.geometry import Geometry, Layout, as_axis, check_axis, point_map
+from rrmd_jax.kernels.geometry import Geometry, Layout, point_map
 from rrmd_jax.kernels.shannon import Shannon
 
 
@@ -23,11 +26,11 @@ class OnSimplex(Geometry):
     Its dual points are defined up to a constant along that axis.
     """
 
-    axis: int = eqx.field(default=-1, static=True, converter=as_axis)
+    axis: axes.Axes = eqx.field(default=-1, static=True, converter=axes.as_axes)
 
     @property
     def block_axes(self) -> Layout:
-        return (self.axis,)
+        return (self.axis,) if isinstance(self.axis, int) else self.axis
 
     @property
     def domain(self) -> Domain:
@@ -51,11 +54,11 @@ class OnSimplex(Geometry):
         return self._unrestricted().mirror_difference(x, y, difference)
 
     def sum_blocks(self, tree: PyTree) -> PyTree:
-        return vectors.block_sums(tree, self.axis)
+        return jax.tree.map(lambda leaf: jnp.sum(leaf, self.axis, keepdims=True), tree)
 
     def check_leaf(self, leaf: Array, label: str) -> None:
         super().check_leaf(leaf, label)
-        check_axis(self, self.axis, leaf, label)
+        axes.check_axis(self, self.axis, leaf, label)
 
     def _centre(self, p: Array) -> Array:
         """p less its greatest entry. The result has that shift's derivative, too."""
@@ -68,13 +71,16 @@ class OnSimplex(Geometry):
     def kink(self, p: PyTree) -> PyTree:
         return self._unrestricted().kink(p)
 
-    # ‖x‖₁ is 1 all over the simplex, so an ℓ1 term moves nothing.
-
     def shrink(self, p: PyTree, threshold: PyTree) -> PyTree:
-        return p
+        return p if _is_constant(threshold, p) else super().shrink(p, threshold)
 
     def direction(self, p: PyTree, grad: PyTree, step: Array, l1: PyTree) -> PyTree:
-        return super().direction(p, grad, step, None)
+        return super().direction(p, grad, step, None if _is_constant(l1, p) else l1)
+
+
+def _is_constant(l1: PyTree, p: PyTree) -> bool:
+    """‖x‖₁ is 1 all over the simplex, so only weights that differ move anything."""
+    return not any(map(jnp.ndim, jax.tree.leaves(l1_term.by_leaf(l1, p))))
 
 
 class Simplex(OnSimplex):
@@ -83,7 +89,9 @@ class Simplex(OnSimplex):
     h(x) = Σ x log x for x > 0 with Σ x = 1, and the inverse map is the softmax. It has no κ_δ.
 
     Args:
-        axis: The axis along which each leaf sums to 1.
+        axis: The axis along which each leaf sums to 1, or several, or None for all of a leaf's.
+        where: Booleans that broadcast to x, or a pytree of them. An entry where it is False stays
+            exactly 0, as a forbidden action must.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -92,15 +100,64 @@ class Simplex(OnSimplex):
         0.250 0.750
     """
 
+    where: Any = None
+
+    def __check_init__(self) -> None:
+        parameters.settle(self, "where")
+        if self.where is not None:
+            parameters.require(self.where, lambda flag: np.isin(flag, (0, 1)), "where", "boolean")
+
+    @property
+    def domain(self) -> Domain:
+        return Simplices(self.axis, self.where)
+
+    def _masked(self, tree: PyTree, fill: float) -> PyTree:
+        """The tree with this number where x has to be 0."""
+        if self.where is None:
+            return tree
+        mask = parameters.spread(self.where, tree, "where")
+        return jax.tree.map(lambda flag, leaf: jnp.where(flag != 0, leaf, fill), mask, tree)
+
+    @point_map
+    def mirror(self, x: PyTree) -> PyTree:
+        return self._masked(super().mirror(self._masked(x, 1)), 0)
+
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
+        p = self._masked(p, -np.inf)
         return self.domain.interior(jax.tree.map(lambda q: jax.nn.softmax(q, self.axis), p))
+
+    def block_divergence(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        x, y = self._masked(x, 1), self._masked(y, 1)
+        return super().block_divergence(x, y, self._masked(difference, 0))
+
+    def mirror_difference(self, x: PyTree, y: PyTree, difference: PyTree) -> PyTree:
+        x, y = self._masked(x, 1), self._masked(y, 1)
+        return super().mirror_difference(x, y, self._masked(difference, 0))
+
+    def advance(self, p: PyTree, update: PyTree) -> PyTree:
+        return self._masked(super().advance(self._masked(p, -np.inf), self._masked(update, 0)), 0)
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         def leaf(q: Array, v: Array) -> Array:
-            return special.softmax_remainder(q, v, vectors.cast(step, q), self.axis)
+            def remainder(q: Array, v: Array, axis: int) -> Array:
+                return special.softmax_remainder(q, v, vectors.cast(step, q), axis)
 
-        return jax.tree.map(leaf, p, direction)
+            return axes.along(remainder, self.axis, q, v)
+
+        return jax.tree.map(leaf, self._masked(p, -np.inf), self._masked(direction, 0))
+
+    def check(self, x: PyTree, name: str) -> None:
+        if self.where is not None and not checks.is_traced((self, x)):
+            for flags in jax.tree.leaves(
+                parameters.spread(self.where, self.prepare(x, name), "where")
+            ):
+                if not checks.is_traced(flags) and not np.any(np.asarray(flags), self.axis).all():
+                    raise ValueError(
+                        f"where is False all along axis {self.axis} somewhere, so that those "
+                        "entries cannot sum to 1. Allow at least one of them."
+                    )
+        super().check(x, name)
 
 
 class BurgSimplex(OnSimplex):
@@ -110,7 +167,7 @@ class BurgSimplex(OnSimplex):
     makes the sum 1. It has no κ_δ.
 
     Args:
-        axis: The axis along which each leaf sums to 1.
+        axis: The axis along which each leaf sums to 1, or several, or None for all of a leaf's.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -125,17 +182,17 @@ class BurgSimplex(OnSimplex):
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
         return self.domain.interior(
-            jax.tree.map(lambda q: _reciprocals(self._centre(q), self.axis), p)
+            jax.tree.map(lambda q: axes.along(_reciprocals, self.axis, self._centre(q)), p)
         )
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         def leaf(q: Array, v: Array) -> Array:
             s = vectors.cast(step, q)
             x = self.inverse(q)
-            v = v - jnp.take_along_axis(v, jnp.argmax(x, self.axis, keepdims=True), self.axis)
+            v = axes.along(_from_heaviest, self.axis, v, x)
             y = self.inverse(self._centre(q) + s * v)
             # y − x is exactly s·xy(v − c), for the c that makes it add up to 0.
-            relative = -x * _deviation(v, x * y, self.axis)
+            relative = -x * axes.along(_deviation, self.axis, v, x * y)
             return special.log_remainder(x, y, relative, s)
 
         return self.sum_blocks(jax.tree.map(leaf, p, direction))
@@ -171,7 +228,11 @@ def _reciprocals_jvp(axis: int, primals: tuple, tangents: tuple) -> tuple[Array,
     return x, x * x * _deviation(tangents[0], x * x, axis)
 
 
+def _from_heaviest(v: Array, weights: Array, axis: int) -> Array:
+    return v - jnp.take_along_axis(v, jnp.argmax(weights, axis, keepdims=True), axis)
+
+
 def _deviation(v: Array, weights: Array, axis: int) -> Array:
     """v less its weighted mean, which is measured from the heaviest entry so as not to cancel."""
-    v = v - jnp.take_along_axis(v, jnp.argmax(weights, axis, keepdims=True), axis)
+    v = _from_heaviest(v, weights, axis)
     return v - jnp.sum(weights / jnp.sum(weights, axis, keepdims=True) * v, axis, keepdims=True)

@@ -75,8 +75,8 @@ class Solver(AbstractSolver):
         batch_size: B. More than the number of rows means all rows.
         momentum: β in [0, 1), or None. It stands for `update=rr.updates.HeavyBall(β)`.
         variance_reduction: True stands for `estimator=rr.estimators.SVRG()`.
-        l1: λ, to minimise f(x) + λ‖x‖₁ by exact Bregman proximal steps. A pytree laid out like x
-            gives each part its own λ, as in `{"weights": 0.1, "bias": 0}`.
+        l1: λ, to minimise f(x) + λ‖x‖₁ by exact Bregman proximal steps. An array gives each entry
+            its own λ, and a pytree laid out like x each part, as in `{"weights": 0.1, "bias": 0}`.
         transform: An optax transformation that g goes through first. It must not negate:
             `optax.scale_by_adam()`, not `optax.adam(...)`.
         nesterov: Whether `momentum` stands for `rr.updates.Nesterov(β)`.
@@ -217,13 +217,13 @@ def _first_state(solver: Solver, f: Objective, x0: PyTree, key: Key[Array, ""]) 
     # Orders fold in epoch numbers, none of which is this large.
     own_key = jax.random.fold_in(key, np.uint32(2**32 - 3))
     velocity = update.init(x0)
-    l1 = solver.l1 if f.row_unknowns is None else l1_term.by_leaf(solver.l1, x0)
+    l1 = solver.l1 if f.row_unknowns is None else windows.l1_by_leaf(solver.l1, f, x0)
     params = update.output(x0, velocity)
     state = State(
         params=params,
         dual=solver.kernel.mirror(x0),
         velocity=velocity,
-        threshold=jax.tree.map(lambda _: jnp.zeros(()), l1),
+        threshold=jax.tree.map(lambda weight: jnp.zeros(np.shape(weight)), l1),
         transform=None if solver.transform is None else solver.transform.init(x0),
         key=key,
         epoch=jnp.zeros((), jnp.int32),

@@ -64,6 +64,10 @@ class PartsTraits(Traits):
             "transform": solver.transform is not None,
         } | ({} if self.is_mirror_descent else added)
 
+    @property
+    def l1(self) -> PyTree:
+        return self.solver.l1
+
     def functions(self, x0: PyTree, key: Key[Array, ""], n: int) -> dict[str, tuple]:
         found: dict[str, tuple] = {"kernel": (self.solver.kernel.mirror, x0)}
         if callable(order := self.solver.order):
@@ -106,7 +110,7 @@ class SolverTraits(PartsTraits):
             if eqx.is_array(x)
         )
         weights = jax.tree.structure(0.0 if solver.l1 is None else solver.l1)
-        shapes = map(np.shape, jax.tree.leaves(frozen))
+        shapes = map(np.shape, jax.tree.leaves((frozen, 0.0 if solver.l1 is None else solver.l1)))
         return self.stepping, frozen.rest, weights, *shapes, *rows
 
     def aligned_with(self, others: list[Any]) -> Any:

@@ -55,6 +55,21 @@ def in_windows(
     return windowed
 
 
+def l1_by_leaf(l1: PyTree, f: Objective, x: PyTree) -> PyTree:
+    """The weights for an objective with `per_row`. A window has no slices of them."""
+    assert f.row_unknowns is not None
+    weights = l1_term.by_leaf(l1, x)
+    for is_own, weight, leaf in zip(
+        *map(jax.tree.leaves, (f.row_unknowns.flags(x), weights, x)), strict=False
+    ):
+        if is_own and jnp.ndim(weight) == leaf.ndim and len(weight) > 1:
+            raise ValueError(
+                "In mirror steps, the l1 weights of a per_row part have to be the same for all "
+                "rows. Give them the shape of one row's slice, or use solve."
+            )
+    return weights
+
+
 def l1_of_step(l1: PyTree, f: Objective, x: PyTree, batch: Batch) -> PyTree:
     """The weights of a batch's part of the ℓ1 term. In a window, a row brings all of its own."""
     unknowns = f.row_unknowns

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from rrmd_jax._util import checks
 from rrmd_jax.methods import traits
@@ -42,7 +43,7 @@ def departures(solver: Any) -> tuple[str, ...]:
         "replacement": solver.order is Named.REPLACEMENT,
         "momentum": getattr(update, "momentum", 0),
         "variance_reduction": type(estimator) is SVRG,
-        "l1": sum(jax.tree.leaves(solver.l1)),
+        "l1": sum(w if np.ndim(w) == 0 else w.sum() for w in jax.tree.leaves(solver.l1)),
         "transform": solver.transform is not None,
     }
     return tuple(name for name, value in present.items() if checks.is_traced(value) or value)

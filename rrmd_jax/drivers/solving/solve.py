@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike, Key, PyTree
 
@@ -20,12 +21,13 @@ from rrmd_jax.drivers.solution import Solution
 from rrmd_jax.drivers.solving import implicit
 from rrmd_jax.drivers.solving.run import NewtonCourse
 from rrmd_jax.drivers.solving.task import Result, Task
-from rrmd_jax.kernels import Kernel
+from rrmd_jax.kernels import Euclidean, Kernel
 from rrmd_jax.kernels import l1 as l1_term
-from rrmd_jax.kernels.geometry import Geometry, as_geometry
+from rrmd_jax.kernels.geometry import Geometry, as_geometry, moved_inside
 from rrmd_jax.methods.status import Reason, Status
 from rrmd_jax.objectives.finite_sum import FiniteSum
 from rrmd_jax.objectives.objective import as_start, overridden
+from rrmd_jax.objectives.plain_function import as_objective
 from rrmd_jax.rows.watching import Watch
 
 DEFAULT_PASSES = 10_000
@@ -36,9 +38,9 @@ _TRACING_ERRORS = (ValueError, TypeError, NotImplementedError)
 
 @tracing.with_standard_promotion
 def solve(
-    f: FiniteSum,
+    f: FiniteSum | Callable[[PyTree], ArrayLike],
     x0: PyTree,
-    kernel: Kernel,
+    kernel: Kernel | None = None,
     l1: PyTree = None,
     tol: ArrayLike | None = None,
     passes: int | None = None,
@@ -55,10 +57,12 @@ def solve(
     If f is not convex, the minimiser is a local one.
 
     Args:
-        f: The objective.
-        x0: The start: any pytree strictly inside the kernel's domain, such as an earlier answer.
-        kernel: The kernel, whose domain holds the constraints.
-        l1: λ, to minimise f(x) + λ‖x‖₁. A pytree laid out like x gives each part its own λ.
+        f: The objective, or a plain function of x that returns a real scalar.
+        x0: The start: any pytree, such as an earlier answer. If it lies on a bound, or breaks a sum
+            or the bounds of a `Box`, it is moved inside. Beyond any other bound it is refused.
+        kernel: The kernel, whose domain holds the constraints. By default there are none.
+        l1: λ, to minimise f(x) + λ‖x‖₁. An array gives each entry its own λ, and a pytree laid out
+            like x each part.
         tol: The relative error that each entry of x may have. The default is 10⁻⁶ in float64 and
             10⁻³ in float32.
         passes: The most passes over the data, whatever they are for. The default is 10,000.
@@ -79,10 +83,14 @@ def solve(
         >>> sol = rr.solve(f, jnp.full(2, 0.5), rr.kernels.Simplex())
         >>> print(*(f"{x:.3f}" for x in sol.params), sol.status.name)
         0.583 0.417 CONVERGED
+        >>> print(f"{rr.solve(lambda x: jnp.exp(x) - 2 * x, 0.0).params:.3f}")
+        0.693
     """
     host.check_options(callback, progress, checkpoint)
+    f, kernel = as_objective(f), Euclidean() if kernel is None else kernel
     x0, l1 = as_start(f, x0), l1_term.as_weights(l1)
     geometry = preparing.known_kernel(as_geometry(kernel), x0)
+    x0 = _inside(geometry, x0)
     _check_problem(f, x0, geometry, l1)
     accuracy = checks.number(
         "tol", _DEFAULT_TOL[_precision(Packing(x0))] if tol is None else tol, zero=True
@@ -145,6 +153,14 @@ def _second_derivatives_of(task: Task) -> Iterator[None]:
             "loss again in reverse mode. Use minimize, which needs only the gradient, or write the "
             "backward pass without callbacks and while loops."
         ) from error
+
+
+def _inside(kernel: Geometry, x0: PyTree) -> PyTree:
+    if checks.is_traced((kernel, x0)):
+        return moved_inside(kernel, x0, from_beyond=False)
+    # A start that is inside, as most are, needs no further program.
+    with jax.core.eval_context():
+        return x0 if kernel.holds(x0) else moved_inside(kernel, x0, from_beyond=False)
 
 
 def _check_problem(f: FiniteSum, x0: PyTree, kernel: Geometry, l1: PyTree) -> None:

@@ -85,8 +85,9 @@ class Track:
     def __init__(self, f: FiniteSum, x0: PyTree, solver: Any, width: int) -> None:
         self.f, self.x0, self.width, self.passes = f, x0, width, 0
         self.solver, l1 = solver, l1_term.by_leaf(traits.of(solver).l1, x0)
-        sizes = [leaf.size for leaf in jax.tree.leaves(x0)]
-        self.l1 = None if l1 is None else np.repeat(jax.tree.leaves(l1), sizes)
+        pairs = zip(jax.tree.leaves(l1), jax.tree.leaves(x0), strict=False)
+        weights = [np.broadcast_to(weight, leaf.shape).ravel() for weight, leaf in pairs]
+        self.l1 = None if l1 is None else np.concatenate(weights)
         self.eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x0))
         self.origin = self.mark(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x0)]))
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, PyTree
 
-from rrmd_jax._util import trees
+from rrmd_jax._util import parameters, trees, vectors
 from rrmd_jax.backend import compiling, platform, shuffle
 from rrmd_jax.domains.base import Domain
 from rrmd_jax.domains.packing import Packing
@@ -210,6 +210,7 @@ class FlatObjective:
 
         (values, grads), counts = self.parts.f.summed(quantity, z)
         values, grads, ends = values / self.rows, grads / self.rows, z[None] + moves
+        grads = jax.vmap(self._where_movable)(ends, grads)
         if (slope := self.parts.slope) is not None:
             values, grads = values + ends @ slope, grads + slope[None]
         return Probed(values, jax.vmap(self.parts.region.reduced)(ends, grads)), counts
@@ -259,9 +260,13 @@ class FlatObjective:
 
         return quantity
 
+    def _where_movable(self, z: Vector, grad: Vector) -> Vector:
+        """An entry that is held at 0 may well have an infinite slope, as x log x has."""
+        return jnp.where(jnp.isfinite(grad) | (self.parts.region.width(z) > 0), grad, 0)
+
     def _point(self, z: Vector, value: Scalar, grad: Vector, excess: Scalar | None = None) -> Point:
         excess = jnp.zeros_like(value) if excess is None else excess / self.rows
-        value, grad = value / self.rows, grad / self.rows
+        value, grad = value / self.rows, self._where_movable(z, grad / self.rows)
         if self.parts.slope is not None:
             value, grad = value + self.parts.slope @ z, grad + self.parts.slope
         proof = jnp.int32(Proof.NONE)
@@ -298,17 +303,16 @@ def _flatten(domain: Domain, x0: PyTree, l1: PyTree) -> tuple[Vector, Region, Ve
     z, region = packing.flatten(domain.to_chart(x0)), joined(domain.regions(x0, l1))
     if l1 is None:
         return z, region, None
-    weights = jax.tree.leaves(l1)
+    weights = jax.tree.map(lambda weight, leaf: parameters.fit(weight, leaf, "l1"), l1, x0)
 
     def rest(z: Vector) -> Any:
-        pairs = zip(weights, jax.tree.leaves(unflatten(packing, domain, z)), strict=True)
-        return sum(w * jnp.sum((jnp.sign(x).conj() * x).real) for w, x in pairs) - region.penalty(z)
+        sizes = jax.tree.map(lambda x: (jnp.sign(x).conj() * x).real, unflatten(packing, domain, z))
+        return vectors.total(jax.tree.map(jnp.multiply, weights, sizes)) - region.penalty(z)
+
+    def in_both_parts(weight: Array, leaf: Array) -> Array:
+        return weight * (1 + 1j) if jnp.iscomplexobj(leaf) else weight
 
     # What the region's own penalty leaves out lies on simplices, where no entry changes sign.
     slope = jax.grad(rest)(lax.stop_gradient(z))
-    sizes = [jnp.full(size, w) for w, size in zip(weights, packing.sizes, strict=True)]
-    return (
-        z,
-        region,
-        jnp.where(jnp.abs(slope) > _NEGLIGIBLE_SLOPE * jnp.concatenate(sizes), slope, 0),
-    )
+    least = _NEGLIGIBLE_SLOPE * packing.flatten(jax.tree.map(in_both_parts, weights, x0))
+    return z, region, jnp.where(jnp.abs(slope) > least, slope, 0)
