@@ -155,6 +155,18 @@ class PolyhedronRegion(Region):
         back = multipliers.least_change(equations, self._room(z), -equations.times(away))
         return self._own(away + back)
 
+    def reduced(self, z: Vector, force: Vector) -> Vector:
+        """Less the multipliers that fit it best on the entries that are far from their bounds."""
+        equations, count = self.equations, self.equations.rhs.shape[-1]
+        if count == equations.slacks:
+            return force
+        # An inequality may be left, so its slack gets all the room that it wants.
+        room = self._own(self._room(lax.stop_gradient(z)))
+        weights = self._extended(room, jnp.sum(room) / float(jnp.finfo(z.dtype).eps))
+        found = equations.solve(weights, equations.times(weights * self._extended(force)))
+        is_equation = jnp.broadcast_to(jnp.arange(count) < count - equations.slacks, found.shape)
+        return force - self._own(equations.transposed(jnp.where(is_equation, found, 0)))
+
     def metric(self, z: Vector, weights: Vector) -> Vector:
         return weights
 
