@@ -52,6 +52,7 @@ def density(draw):
 
 
 # Exact in every precision.
+CAP = 0.75
 DIAGONAL = np.array([2.0, -0.5, 1.0])
 MATRIX = np.array([[1.0, 0.5, 0.0], [-0.25, 1.5, 0.25], [0.5, 0.0, 0.75]])
 
@@ -93,4 +94,14 @@ CASES = [
         positive,
     ),
     Case("custom", kernels.Custom(mixed_quartic), real),
+    Case(
+        "bounds",
+        kernels.Box([0, -np.inf, -np.inf], [1, 0, np.inf]),
+        lambda rng: np.c_[between(0, 1)(rng)[:, 0], -positive(rng)[:, 0], real(rng)[:, 0]],
+    ),
+    Case(
+        "capped",
+        kernels.Constrained(kernels.Simplex(), A_ub=np.eye(3), b_ub=CAP),
+        lambda rng: simplex(rng) / 2 + 1 / 6,
+    ),
 ]

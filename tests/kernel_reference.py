@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import mpmath
 import numpy as np
-from kernel_cases import DIAGONAL, MATRIX
+from kernel_cases import CAP, DIAGONAL, MATRIX
 
 mp = mpmath.mp.clone()
 mp.dps = 80
@@ -150,6 +150,19 @@ def entropy_and_square(p):
     return root(lambda x: 1 + mp.log(x) + x / 2 - p, -210)
 
 
+def by_columns(*parts):
+    return Reference(
+        lambda x: sum(h.value(column) for h, column in zip(parts, x.T, strict=True)),
+        lambda p: np.stack([h.inverse(column) for h, column in zip(parts, p.T, strict=True)], 1),
+    )
+
+
+def capped_shares(p):
+    inverse, p = box(0, CAP).inverse, p - sorted(p)[1]
+    # The middle entry is at neither bound, so the multiplier lies near its dual point.
+    return inverse(p - mp.log(root(lambda t: 1 - inverse(p - mp.log(t)).sum(), -9, 9)))
+
+
 SHANNON = Reference(entropy, lambda p: exp(p - 1))
 
 REFERENCES = {
@@ -176,4 +189,10 @@ REFERENCES = {
     "sum_of_blocks": Reference(lambda x: burg(0).value(x) + power(2).value(x), barrier_and_quartic),
     "custom_separable": burg(1),
     "custom": mixed(power(2)),
+    "bounds": by_columns(
+        box(0, 1),
+        Reference(lambda x: entropy(-x), lambda p: -exp(-p - 1)),
+        Reference(lambda x: dot(x, x) / 2, lambda p: p),
+    ),
+    "capped": Reference(box(0, CAP).value, rows(capped_shares)),
 }

@@ -185,6 +185,10 @@ class PolyhedronRegion(Region):
     def least_damping(self, eps: float) -> float:
         return eps**_DAMPING_POWER
 
+    @property
+    def magnifies_rounding(self) -> bool:
+        return self.equations.slacks > 0
+
     def absolute_error(self, z: Vector, eps: float) -> ArrayLike:
         return _ROUNDINGS * eps * jnp.max(jnp.abs(z))
 

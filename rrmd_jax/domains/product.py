@@ -121,6 +121,10 @@ class ProductRegion(Region):
         return self._joined(lambda part, own: 0 * own + part.absolute_error(own, eps), z)
 
     @property
+    def magnifies_rounding(self) -> bool:
+        return any(part.magnifies_rounding for part in self.parts)
+
+    @property
     def projects(self) -> bool:
         return all(part.projects for part in self.parts)
 

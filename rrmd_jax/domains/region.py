@@ -77,6 +77,11 @@ class Region(eqx.Module):
         return 0.0
 
     @property
+    def magnifies_rounding(self) -> bool:
+        """Whether `step` takes multipliers off a force that `reduced` has left large."""
+        return False
+
+    @property
     def projects(self) -> bool:
         """Whether `step` is as stated, and no stand-in with another quadratic term."""
         return True

@@ -4,7 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kernel_cases import CASES, DIAGONAL, MATRIX, Case, between, density, positive, real, simplex
+from kernel_cases import (
+    CAP,
+    CASES,
+    DIAGONAL,
+    MATRIX,
+    Case,
+    between,
+    density,
+    positive,
+    real,
+    simplex,
+)
 from scipy import optimize
 
 import rrmd_jax as rr
@@ -58,6 +69,14 @@ def onto_cone(v):
     return np.array([inverse @ optimize.nnls(inverse, row)[0] for row in v])
 
 
+def onto_capped(v):
+    def excess(level, row):
+        return (row - level).clip(0, CAP).sum() - 1
+
+    levels = [[optimize.brentq(excess, -99, 99, (row,), xtol=1e-15)] for row in v]
+    return (v - levels).clip(0, CAP)
+
+
 def onto_positive(v):
     return np.maximum(v, 0)
 
@@ -83,6 +102,8 @@ PROJECTIONS = {
     "fermi_dirac": lambda v: v.clip(0, 1),
     "box": lambda v: v.clip(-1.5, 1.5),
     "affine_diagonal": lambda v: (onto_positive(DIAGONAL * v + 0.25) - 0.25) / DIAGONAL,
+    "bounds": lambda v: v.clip([0, -np.inf, -np.inf], [1, 0, np.inf]),
+    "capped": onto_capped,
     "ball": lambda v: v / max(1, np.linalg.norm(v)),
     "columns": lambda v: onto_simplex(v.T).T,
     "undeclared": lambda v: np.maximum(v, -0.25),

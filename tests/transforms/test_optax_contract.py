@@ -19,9 +19,13 @@ BLOCKS = Case(
     kernels.Blocks({"a": kernels.Shannon(), "b": kernels.Simplex(), "c": kernels.Power()}),
     lambda rng: {"a": positive(rng), "b": simplex(rng), "c": [real(rng), real(rng)]},
 )
+PLANS = Case(
+    "transport",
+    kernels.Transport(1.5, 1.0),
+    lambda rng: 0.5 + rng.uniform(-0.2, 0.2, 2) @ [[1, -1, 0], [0, 1, -1]] * np.array([[1], [-1]]),
+)
 
-
-ALL = {case.name: case for case in [*CASES, BLOCKS]}
+ALL = {case.name: case for case in [*CASES, BLOCKS, PLANS]}
 
 
 @pytest.fixture(params=ALL)

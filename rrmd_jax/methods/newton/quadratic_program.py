@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rrmd_jax._util import trees
 from rrmd_jax.backend.loops import only_if
+from rrmd_jax.domains.packing import irregular
 from rrmd_jax.domains.region import Region, Scalar, Vector
 from rrmd_jax.methods.newton.model import Step, better, no_step
 from rrmd_jax.methods.newton.readings import Point
@@ -34,6 +35,8 @@ _STAGE = 0.03
 _STAGE_GAP = 0.1
 # That of the last stage is the damping, within these limits: a damped step need not be exact.
 _FINEST_GAP, _COARSEST_GAP, _FINEST_GAP_IN_EPS = 1e-8, 1e-3, 10
+# The rounding of the force, in eps.
+_ROUNDINGS = 8
 # Whole steps go on as long as each leaves at most this share of the gap.
 _LEAST_PROGRESS = 0.7
 # The line search ends once the slope is this share of the first: the strong Wolfe condition.
@@ -82,7 +85,11 @@ def solve(
         curvature, miss, is_last = s @ hessian @ s, s - w, level <= damping
         # With its rounding, since a long miss where H is nearly singular could pass for none.
         gap = jnp.abs(miss @ hessian @ miss) + eps * (jnp.abs(jnp.diagonal(hessian)) @ miss**2)
-        settled = gap <= jnp.where(is_last, last_gap, _STAGE_GAP) * (curvature + level * s @ s)
+        allowed = jnp.where(is_last, last_gap, _STAGE_GAP) * (curvature + level * s @ s)
+        if region.magnifies_rounding:  # No step can close what the force's rounding opens.
+            noise = derivative(_ROUNDINGS * eps * irregular(z) * force, jnp.zeros_like(level))
+            allowed += jnp.trace(hessian) * (noise @ noise)
+        settled = gap <= allowed
         done = settled & is_last | ~jnp.isfinite(gap)
         exact = settled & is_last & jnp.isfinite(curvature)
         best = better(search.best, region, point, s / root, curvature, damping * metric, exact)
