@@ -48,6 +48,7 @@ nav:
       - theory.md
   - Reference:
       - kernels.md
+      - constraints.md
       - methods.md
       - arrays.md
       - command.md

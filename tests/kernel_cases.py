@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -101,7 +102,7 @@ CASES = [
     ),
     Case(
         "capped",
-        kernels.Constrained(kernels.Simplex(), A_ub=np.eye(3), b_ub=CAP),
+        jax.tree.map(np.float32, kernels.Constrained(kernels.Simplex(), A_ub=np.eye(3), b_ub=CAP)),
         lambda rng: simplex(rng) / 2 + 1 / 6,
     ),
 ]

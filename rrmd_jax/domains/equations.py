@@ -94,7 +94,7 @@ class Rows(Equations):
                 f"The constraints have {length} columns, which act along the last axis, but "
                 f"{label} has the shape {shape}. For another part of x, use Blocks."
             )
-        right = _broadcast(vectors.cast(self.right, leaf), (*shape[:-1], count), "b_eq and b_ub")
+        right = _broadcast(vectors.cast(self.right, leaf), leaf.sum(-1), count, "b_eq and b_ub")
         return trees.replace(self, matrix=vectors.cast(self.matrix, leaf), right=right)
 
     @property
@@ -138,9 +138,9 @@ class Marginals(Equations):
     def fitted(self, leaf: Array, label: str = "x") -> Self:
         if leaf.ndim < 2:
             raise ValueError(f"{label} must be a matrix, or a stack of them, got {leaf.shape}.")
-        *outer, height, width = leaf.shape
-        rows = _broadcast(vectors.cast(self.row_sums, leaf), (*outer, height), "row_sums")
-        columns = _broadcast(vectors.cast(self.column_sums, leaf), (*outer, width), "column_sums")
+        (height, width), blocks = leaf.shape[-2:], leaf.sum((-2, -1))
+        rows = _broadcast(vectors.cast(self.row_sums, leaf), blocks, height, "row_sums")
+        columns = _broadcast(vectors.cast(self.column_sums, leaf), blocks, width, "column_sums")
         # The totals agree but for rounding, which no plan could make up for.
         ratio = rows.sum(-1, keepdims=True) / columns.sum(-1, keepdims=True)
         is_rounding = jnp.abs(ratio - 1) <= TOTALS_TOLERANCE
@@ -205,9 +205,11 @@ def _solved(matrix: Array, diagonal: Array, right: Array) -> Array:
     return scale * jnp.linalg.solve(scaled, (scale * right)[..., None])[..., 0]
 
 
-def _broadcast(values: Array, shape: tuple[int, ...], name: str) -> Array:
+def _broadcast(values: Array, blocks: Array, count: int, name: str) -> Array:
+    """So many values for each block. The zeros bring the blocks' sharding with them."""
+    shape = (*blocks.shape, count)
     try:
-        return jnp.broadcast_to(values, shape)
+        return jnp.broadcast_to(values, shape) + jnp.zeros_like(blocks)[..., None]
     except ValueError as error:
         raise ValueError(
             f"{name} must broadcast to {shape} for this x, got the shape {values.shape}."

@@ -38,12 +38,12 @@ def require_room(
         )
 
     # The largest room t that a point can keep from every bound and inequality, up to 1.
-    identity, is_open = sparse.eye_array(len(lower), format="csr"), lower < upper
+    identity, is_open = sparse.csr_array(sparse.eye_array(len(lower))), lower < upper
     below, above = (np.flatnonzero(is_open & np.isfinite(side)) for side in (lower, upper))
     sides = sparse.vstack([sparse.csr_array(matrix[count:]), -identity[below], identity[above]])
     found = optimize.linprog(
         np.r_[np.zeros(len(lower)), -1],
-        A_ub=sparse.hstack([sides, np.ones((sides.shape[0], 1))]),
+        A_ub=sparse.hstack([sides, np.ones((inequalities + len(below) + len(above), 1))]),
         b_ub=np.r_[right[count:], -lower[below], upper[above]],
         A_eq=np.c_[matrix[:count], np.zeros(count)],
         b_eq=met,

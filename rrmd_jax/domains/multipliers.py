@@ -79,13 +79,14 @@ class Solved(NamedTuple):
 @jax.jit
 def solve(problem: Projection, q: Block) -> Solved:
     """Its derivatives are implicit, to any order."""
-    given = Solved(q, jnp.zeros_like(problem.rhs))
+    given = Solved(q, jnp.zeros_like(problem.equations.times(q)))
     octaves = jnp.ceil(jnp.log2(jnp.maximum(problem.size, 1)))
 
     def stage(carry: tuple) -> tuple:
         start, left, is_first, _, _ = carry
         found, is_met = _newton(problem, start)
-        restarts = is_first & ~is_met & (octaves > 0) & jnp.isfinite(octaves)
+        is_exact = problem.is_met(problem.primal(found.dual), problem.share)
+        restarts = is_first & ~is_exact & (octaves > 0) & jnp.isfinite(octaves)
         doubles = ~is_first & (left > 0)
         small = jax.tree.map(lambda part: jnp.ldexp(part, -octaves.astype(int)), given)
         found = trees.select(restarts, small, trees.select(doubles, trees.scale(2, found), found))
@@ -95,7 +96,9 @@ def solve(problem: Projection, q: Block) -> Solved:
     yes = jnp.ones_like(octaves, bool)
     start = given, jnp.zeros_like(octaves), jnp.array(True), yes, yes
     found, *_, is_met = lax.while_loop(lambda carry: jnp.any(carry[3]), stage, start)
-    return jax.tree.map(lambda part: jnp.where(is_met, part, jnp.nan), found)
+    # It is added, since XLA may fold a constant NaN through later formulas and lose it.
+    failure = jnp.sqrt(is_met.astype(q.dtype) - 1)
+    return jax.tree.map(lambda part: part + failure, found)
 
 
 @solve.defjvp
@@ -118,6 +121,7 @@ def polished(problem: Projection, dual: Block) -> Block:
     constant = lax.stop_gradient(problem)
     v, slope = constant.linearised(lax.stop_gradient(dual))
     change = least_change(constant.equations, slope, constant.rhs - constant.equations.times(v))
+    change = jnp.where(slope > constant.least_slope, change, 0)
     return problem.primal(dual) + jnp.where(jnp.isfinite(change), change, 0)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from rrmd_jax._util import axes, parameters, vectors
+from rrmd_jax._util import blocks, parameters, vectors
 from rrmd_jax.domains import floats
 from rrmd_jax.domains.base import Domain, Piece
 from rrmd_jax.domains.region import Region, Scalar, Vector
@@ -22,7 +22,7 @@ _LEAST_DAMPING = 32
 class Simplices(Domain):
     """`where` is None, or 0 for the entries that are held at 0."""
 
-    axis: axes.Axes = eqx.field(static=True)
+    axis: blocks.Axes = eqx.field(static=True)
     where: Any = None
 
     def describe(self) -> str:
@@ -40,7 +40,7 @@ class Simplices(Domain):
     def _inside(self, leaf: Array, allowed: Array | None) -> Array:
         sums = jnp.sum(vectors.widen(leaf), self.axis, keepdims=True)
         # `interior` may have raised each entry.
-        raised = axes.count(self.axis, leaf.shape) * float(jnp.finfo(leaf.dtype).tiny)
+        raised = blocks.count(self.axis, leaf.shape) * float(jnp.finfo(leaf.dtype).tiny)
         is_one = jnp.abs(sums - 1) <= floats.sum_tolerance(leaf) + raised
         return _choose(allowed, floats.is_positive(leaf), leaf == 0) & is_one
 
@@ -50,7 +50,7 @@ class Simplices(Domain):
     def interior(self, x: PyTree) -> PyTree:
         def clip(leaf: Array, allowed: Array | None) -> Array:
             below_one = 1 - float(jnp.finfo(leaf.dtype).epsneg)
-            top = below_one if axes.count(self.axis, leaf.shape) > 1 else 1
+            top = below_one if blocks.count(self.axis, leaf.shape) > 1 else 1
             return _choose(allowed, jnp.minimum(floats.positive(leaf), top), 0)
 
         return self._each(clip, x)
@@ -78,12 +78,12 @@ class Simplices(Domain):
         return True
 
 
-def as_shares(x: Array, axis: axes.Axes, allowed: Array | None = None) -> Array:
+def as_shares(x: Array, axis: blocks.Axes, allowed: Array | None = None) -> Array:
     """Positive numbers with the sum 1, in the proportions of those entries that are positive."""
     kept = _choose(allowed, jnp.maximum(x, 0), 0)
     largest = jnp.max(kept, axis, keepdims=True, initial=0)
     kept = kept / jnp.where(largest > 0, largest, 1)
-    least = floats.START_SHARE / axes.count(axis, x.shape)
+    least = floats.START_SHARE / blocks.count(axis, x.shape)
     kept = _choose(allowed, jnp.where(kept < jnp.finfo(x.dtype).tiny ** 0.5, least, kept), 0)
     return kept / jnp.sum(kept, axis, keepdims=True)
 
@@ -94,7 +94,7 @@ def _choose(allowed: Array | None, usual: Array, otherwise: ArrayLike) -> Array:
 
 class SimplexRegion(Region):
     shape: tuple[int, ...] = eqx.field(static=True)
-    axis: axes.Axes = eqx.field(static=True)
+    axis: blocks.Axes = eqx.field(static=True)
     allowed: Array | None = None
 
     def _sum(self, array: Array) -> Array:
@@ -141,7 +141,7 @@ class SimplexRegion(Region):
         return _choose(self.allowed, force - self._sum(z.reshape(self.shape) * force), 0).ravel()
 
     def metric(self, z: Vector, weights: Vector) -> Vector:
-        if axes.count(self.axis, self.shape) == 1:
+        if blocks.count(self.axis, self.shape) == 1:
             return weights
         # The reduced curvature of an entry vanishes as it nears 1, since the way to its vertex is
         # then so short. An entry that outweighs the rest gets at least the least weight of theirs.

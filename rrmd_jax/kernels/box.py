@@ -101,7 +101,7 @@ class Box(Separable):
             getattr(self._between, method)(*between),
             side * beside if is_odd else beside,
             getattr(Euclidean(), method)(*free),
-            _zero_or_nan(sum(points)),
+            _zero_or_nan(jnp.stack(points)).sum(0),
         )
 
     def leaf_value(self, x: Array) -> Array:

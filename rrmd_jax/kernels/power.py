@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from rrmd_jax._util import checks, parameters, vectors
-from rrmd_jax._util.axes import as_axis, check_axis
+from rrmd_jax._util.blocks import as_axis, check_axis
 from rrmd_jax.domains import floats
 from rrmd_jax.kernels import special
 from rrmd_jax.kernels.geometry import Geometry, Layout, entrywise, point_map

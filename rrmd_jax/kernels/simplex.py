@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from rrmd_jax._util import axes, checks, parameters, vectors
+from rrmd_jax._util import blocks, checks, parameters, vectors
 from rrmd_jax.backend import loops
 from rrmd_jax.domains.base import Domain
 from rrmd_jax.domains.simplex import Simplices
@@ -26,7 +26,7 @@ class OnSimplex(Geometry):
     Its dual points are defined up to a constant along that axis.
     """
 
-    axis: axes.Axes = eqx.field(default=-1, static=True, converter=axes.as_axes)
+    axis: blocks.Axes = eqx.field(default=-1, static=True, converter=blocks.as_axes)
 
     @property
     def block_axes(self) -> Layout:
@@ -58,7 +58,7 @@ class OnSimplex(Geometry):
 
     def check_leaf(self, leaf: Array, label: str) -> None:
         super().check_leaf(leaf, label)
-        axes.check_axis(self, self.axis, leaf, label)
+        blocks.check_axis(self, self.axis, leaf, label)
 
     def _centre(self, p: Array) -> Array:
         """p less its greatest entry. The result has that shift's derivative, too."""
@@ -143,7 +143,7 @@ class Simplex(OnSimplex):
             def remainder(q: Array, v: Array, axis: int) -> Array:
                 return special.softmax_remainder(q, v, vectors.cast(step, q), axis)
 
-            return axes.along(remainder, self.axis, q, v)
+            return blocks.along(remainder, self.axis, q, v)
 
         return jax.tree.map(leaf, self._masked(p, -np.inf), self._masked(direction, 0))
 
@@ -182,17 +182,17 @@ class BurgSimplex(OnSimplex):
     @point_map
     def inverse(self, p: PyTree) -> PyTree:
         return self.domain.interior(
-            jax.tree.map(lambda q: axes.along(_reciprocals, self.axis, self._centre(q)), p)
+            jax.tree.map(lambda q: blocks.along(_reciprocals, self.axis, self._centre(q)), p)
         )
 
     def gap(self, p: PyTree, direction: PyTree, step: Array) -> PyTree:
         def leaf(q: Array, v: Array) -> Array:
             s = vectors.cast(step, q)
             x = self.inverse(q)
-            v = axes.along(_from_heaviest, self.axis, v, x)
+            v = blocks.along(_from_heaviest, self.axis, v, x)
             y = self.inverse(self._centre(q) + s * v)
             # y − x is exactly s·xy(v − c), for the c that makes it add up to 0.
-            relative = -x * axes.along(_deviation, self.axis, v, x * y)
+            relative = -x * blocks.along(_deviation, self.axis, v, x * y)
             return special.log_remainder(x, y, relative, s)
 
         return self.sum_blocks(jax.tree.map(leaf, p, direction))

@@ -40,7 +40,8 @@ def log_ratio(x: Array, y: Array, difference: Array) -> Array:
     ratio = x / y
     representable = (ratio >= jnp.finfo(ratio.dtype).tiny) & jnp.isfinite(ratio)
     far = jnp.where(representable, jnp.log(ratio), jnp.log(x) - jnp.log(y))
-    return jnp.where(jnp.abs(difference) < y / 2, jnp.log1p(difference / y), far)
+    # XLA's log1p loses two digits of a float64 near ±0.4.
+    return jnp.where(jnp.abs(difference) < y / 4, jnp.log1p(difference / y), far)
 
 
 @log_ratio.defjvp

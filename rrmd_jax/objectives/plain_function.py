@@ -1,7 +1,7 @@
 """A plain function of x, as a sum of one term."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
@@ -19,9 +19,9 @@ class _WithoutRows(eqx.Module):
         return real_scalar(self.function(x), "f", "x")
 
 
-def as_objective(f: Any) -> Any:
+def as_objective(f: Any) -> FiniteSum:
     """`f` as a `FiniteSum` if it is a plain function, and otherwise as it is."""
     if isinstance(f, Objective) or not callable(f):
-        return f
+        return cast(FiniteSum, f)  # The caller's checks name anything else.
     functions.require_signature("f", f, "x")
     return FiniteSum(_WithoutRows(f), np.zeros(1, np.float32))

@@ -16,7 +16,7 @@ from rrmd_jax import kernels
 KEY, N, D = jax.random.key(0), 23, 1009
 SEPARABLE = {
     "euclidean", "shannon", "burg", "fermi_dirac", "box", "cosh", "affine_diagonal", "sum",
-    "custom_separable",
+    "custom_separable", "bounds",
 }  # fmt: skip
 
 
@@ -63,7 +63,7 @@ def test_against_a_numpy_loop(back_end, dtype, order):
 
 
 @pytest.mark.parametrize(
-    "case", [c for c in CASES if c.name != "von_neumann"], ids=lambda c: c.name
+    "case", [c for c in CASES if c.name not in ("von_neumann", "capped")], ids=lambda c: c.name
 )
 def test_each_kernel_takes_it_only_if_it_is_separable(case):
     rng = np.random.default_rng(1)
