@@ -36,7 +36,7 @@ class Densities(Domain):
             noise = floats.sum_tolerance(leaf) * jnp.max(jnp.abs(values), -1, keepdims=True)
             stays = inside if from_beyond else inside | jnp.any(values < -noise, -1)
             shares = as_shares(jnp.where(values > noise, values, 0), -1)
-            matrix = (basis * shares[..., None, :]) @ basis.mT.conj()
+            matrix = jnp.matmul(basis * shares[..., None, :], basis.mT.conj(), precision="highest")
             return jnp.where(stays[..., None, None], leaf, (matrix + matrix.mT.conj()) / 2)
 
         return jax.tree.map(moved, x, self.inside(x))

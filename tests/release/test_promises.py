@@ -70,6 +70,9 @@ def test_a_released_name_takes_the_released_arguments(release, name):
     assert released.get("members", {}).items() <= now.get("members", {}).items()
     assert now.get("fields", [])[: len(released.get("fields", []))] == released.get("fields", [])
     old, new = released.get("parameters", []), now.get("parameters", [])
+    # An argument that had to be given may have gained a default.
+    required = {name for name, _, default in old if default is None}
+    new = [[name, kind, None if name in required else default] for name, kind, default in new]
     by_position = [one for one in old if one[1] != "KEYWORD_ONLY"]
     assert new[: len(by_position)] == by_position, found
     assert all(one in new for one in old)
