@@ -76,5 +76,5 @@ $(BIN)/python:
 .venv/newest/installed: $(INSTALLED_FROM) constraints-newest.txt | $(BIN)/python
 	$(NEWEST_PYTHON) -m venv .venv/newest
 	.venv/newest/bin/python -m pip install --quiet --constraint constraints-newest.txt \
-	  --editable . hypothesis mpmath pandas pytest pytest-xdist
+	  --editable . hypothesis mpmath pandas pyarrow pytest pytest-xdist
 	touch $@
