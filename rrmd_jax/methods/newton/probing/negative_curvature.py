@@ -20,7 +20,7 @@ from rrmd_jax.methods.newton.readings import FlatObjective
 from rrmd_jax.methods.newton.setting import RunSetting, program
 from rrmd_jax.methods.newton.state import NewtonState
 
-# That finds an eigenvalue of −1% of the largest among 10,000 others.
+# Each step takes a pass, so the search is cut off. A fainter saddle can then go unseen.
 _MOST_STEPS = 30
 # Each eigenvector has a part of about 1 in the first residual, and one of negative curvature keeps
 # it. So there is none once the squared length is below this.
